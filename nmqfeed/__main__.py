@@ -1,0 +1,3 @@
+from nmqfeed.cli import main
+
+main(prog_name="nmqfeed")

@@ -1,0 +1,175 @@
+"""What every format decodes to. No numpy at run time here, so the process that only commits starts fast."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+
+from nmqfeed.catalog import Catalog, Geometry, Grid, ProductType
+from nmqfeed.catalog.products import NO_COVERAGE, NO_ECHO
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+Array: TypeAlias = "NDArray[Any]"
+
+BLOCK_BYTES = 1 << 20  # stays in the processor's cache from inflation to statistics
+MAX_SIDE = 100_000
+MAX_LEVELS = 1000
+
+
+class Reason(StrEnum):
+    EMPTY = "empty"
+    TRUNCATED = "truncated"
+    BAD_CHECKSUM = "bad_checksum"
+    CORRUPT = "corrupt"
+    BAD_HEADER = "bad_header"
+    BAD_LENGTH = "bad_length"
+    HTML = "html"
+    LOOKALIKE = "lookalike"
+    UNSUPPORTED = "unsupported"
+    UNKNOWN_FORMAT = "unknown_format"
+    FUTURE_TIME = "future_time"
+    TOO_LARGE = "too_large"
+    DECODER_CRASH = "decoder_crash"
+    DECODER_HANG = "decoder_hang"
+
+
+class BadFile(ValueError):
+    """Bytes that are not a sound product. `reason` is a stable word, and `message` names the cause."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(str(reason), message)
+        self.reason, self.message = str(reason), message
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.message}"
+
+
+class Incompatible(ValueError):
+    """Sound products that cannot be joined, or written in the form asked for."""
+
+
+@dataclass(frozen=True, slots=True)
+class Variable:
+    """One field of a product, and how its cells are coded: value = (cell + offset) / scale."""
+
+    name: str
+    units: str
+    scale: float
+    no_echo: tuple[int, ...]  # cells, not values
+    no_coverage: tuple[int, ...]
+    missing: float = NO_COVERAGE  # the special value to declare in an NMQ header
+    kind: ProductType | None = None
+    offset: float = 0
+    floor: int | None = None  # other cells below this also mean no coverage
+    derived: str = ""  # how it was computed locally; empty if it was received
+
+    def value(self, cell: float) -> float:
+        return (cell + self.offset) / self.scale
+
+
+def nmq_variable(name: str, units: str, scale: float, missing: float, catalog: Catalog, derived: str = "") -> Variable:
+    """An int16 field of HMRG or netCDF. Headers declare only one of -99 and -999, and files use both."""
+    if not 0 < scale < 1e9 or not abs(missing) < 1e30:
+        raise BadFile(Reason.BAD_HEADER, f"{name!r} has the impossible scale {scale:g} or missing value {missing:g}")
+    kind = catalog.product(name)
+    rules = kind or ProductType(name)
+    no_echo, no_coverage = [*rules.no_echo], [*rules.no_coverage]
+    for value in (missing, NO_ECHO, NO_COVERAGE):
+        if value not in no_echo + no_coverage:
+            (no_coverage if rules.tells_coverage and value != NO_ECHO else no_echo).append(value)
+
+    def cells(values: Iterable[float]) -> tuple[int, ...]:
+        return tuple({cell: None for value in values if -32768 <= (cell := round(value * scale)) <= 32767})
+
+    no_echo_cells, no_coverage_cells = cells(no_echo), cells(no_coverage)
+    if not cells([missing]) and -32768 <= missing <= 32767:
+        # Scaled, it cannot be in an int16, so the only way a writer can have stored it is unscaled.
+        no_coverage_cells += (round(missing),)
+    return Variable(
+        rules.name, units or rules.units, scale, no_echo_cells, no_coverage_cells, missing, kind, derived=derived
+    )
+
+
+@dataclass(slots=True)
+class Header:
+    format: str
+    valid_time: int
+    geometry: Geometry
+    variables: tuple[Variable, ...]
+    # Metres above sea level, or None for a 2-D product. netCDF stores them after the cells,
+    # so they are certain only once the last block has been read.
+    heights: tuple[float, ...] | None = None
+    radars: tuple[str, ...] | None = None
+    grid: Grid | None = None
+    tile: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def nz(self) -> int:
+        return len(self.heights) if self.heights else 1
+
+    @property
+    def unexpected(self) -> bool:
+        return self.grid is None or any(variable.kind is None for variable in self.variables)
+
+    def locate(self, catalog: Catalog, tolerance: float) -> Header:
+        """Refuse an impossible geometry, and take a known one from the catalogue, since headers round it."""
+        place = self.geometry
+        if not (0 < place.nx <= MAX_SIDE and 0 < place.ny <= MAX_SIDE and self.nz <= MAX_LEVELS):
+            raise BadFile(Reason.BAD_HEADER, f"impossible grid size {place.nx} x {place.ny} x {self.nz}")
+        if not (place.dlat > 0 and place.dlon > 0 and -360 <= place.nw_lon <= 360):
+            raise BadFile(
+                Reason.BAD_HEADER, f"impossible spacing {place.dlat:g} x {place.dlon:g} or longitude {place.nw_lon:g}"
+            )
+        if not (-90.01 <= place.south <= place.nw_lat <= 90.01 and place.east - place.nw_lon <= 360.01):
+            raise BadFile(
+                Reason.BAD_HEADER,
+                f"the grid does not fit on the Earth: latitude {place.south:g} to {place.nw_lat:g},"
+                f" longitude {place.nw_lon:g} to {place.east:g}",
+            )
+        west = round((place.nw_lon + 180) % 360 - 180, 6)
+        self.geometry = Geometry(place.nx, place.ny, place.nw_lat, west, place.dlat, place.dlon)
+        if found := catalog.locate(self.geometry, tolerance * 1.01):
+            self.grid, self.tile, self.geometry = found
+        return self
+
+
+class Block(NamedTuple):
+    """Whole rows of one level of one variable, north first, in the file's byte order. Blocks come in any order."""
+
+    variable: int
+    level: int
+    row: int
+    cells: Array
+
+
+Decoded = tuple[Header, Iterator[Block]]
+
+
+class Planes(Protocol):
+    """What a writer writes: a header, and one level of one variable at a time."""
+
+    @property
+    def header(self) -> Header: ...
+
+    def plane(self, variable: int, level: int) -> Array:
+        """The cells, north row first."""
+
+    def absent(self, variable: int, level: int) -> Array | None:
+        """Where no input reached, if anywhere: that is no coverage, even in a field with no value for it."""
+
+
+def row_spans(geometry: Geometry, cell_bytes: int) -> Iterator[tuple[int, int]]:
+    """(first row, number of rows) for each block of one level."""
+    rows = max(1, BLOCK_BYTES // (geometry.nx * cell_bytes))
+    for first in range(0, geometry.ny, rows):
+        yield first, min(rows, geometry.ny - first)
+
+
+def text(raw: bytes) -> str:
+    """Header text: what stands before the first NUL, with nothing a terminal or a log would act on."""
+    return "".join(chr(byte) if 32 <= byte < 127 else "?" for byte in raw.partition(b"\0")[0].strip())

@@ -1,0 +1,120 @@
+"""What the names in a netCDF file mean under NSSL's NMQ specification, in either container."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nmqfeed.catalog import Catalog, Geometry
+from nmqfeed.catalog.products import NO_COVERAGE
+from nmqfeed.formats.model import MAX_LEVELS, Array, BadFile, Header, Reason, Variable, nmq_variable, text
+from nmqfeed.formats.netcdf_classic import Declaration, Layout
+
+DERIVED = "Derived"  # our own attribute, on fields that were computed locally
+PLANE, VOLUME = ("Lat", "Lon"), ("Ht", "Lat", "Lon")
+_MAX_VARIABLES = 200
+
+
+def _text(attributes: Mapping[str, Any], name: str) -> str:
+    value = attributes.get(name, b"")
+    return text(value if isinstance(value, bytes) else str(value).encode(errors="replace"))[:500]
+
+
+def _number(attributes: Mapping[str, Any], name: str, default: float | None = None) -> float:
+    if name not in attributes and default is not None:
+        return default
+    value = np.ravel(attributes.get(name, []))
+    if value.size != 1 or value.dtype.kind not in "iuf" or not np.isfinite(value[0]):
+        raise BadFile(Reason.BAD_HEADER, f"the netCDF attribute {name} is missing or is not a number")
+    return float(str(value[0]))  # by its shortest decimal, so that 0.01f is 0.01
+
+
+def _lookalike(layout: Layout, grids: list[Declaration]) -> str | None:
+    names = {variable.name for variable in layout.variables}
+    data_type = _text(layout.attributes, "DataType")
+    if "wgrib2" in (_text(layout.attributes, "history") + _text(layout.attributes, "History")) or (
+        "GRIB2_grid_template" in layout.attributes
+    ):
+        return "a wgrib2 conversion of GRIB2"
+    if "MREFL" in names:
+        return "one of NSSL's CF conversions (variable MREFL)"
+    if "mrefl_mosaic" in names and {"x", "y"} <= set(layout.dimensions):
+        return "a 14-tile AWIPS mosaic (dimensions x and y)"
+    if data_type and data_type not in ("LatLonGrid", "LatLonHeightGrid"):
+        return f"a WDSS-II {data_type[:40]}"
+    if data_type and any(grid.dtype.kind == "f" for grid in grids):
+        return f"a WDSS-II {data_type} (floating-point cells)"
+    if data_type and any(np.array_equal(np.ravel(a.get("MissingData", 0)), [-99900]) for a in _all_attributes(layout)):
+        return f"a WDSS-II {data_type} (missing value -99900)"
+    if not data_type or not grids or any({"scale_factor", "add_offset"} & set(grid.attributes) for grid in grids):
+        conventions = _text(layout.attributes, "Conventions")[:40]
+        return f"{conventions} netCDF" if conventions else "netCDF or HDF5 with another layout"
+    return None
+
+
+def _all_attributes(layout: Layout) -> list[dict[str, Any]]:
+    return [layout.attributes, *(variable.attributes for variable in layout.variables)]
+
+
+def _variable(grid: Declaration, layout: Layout, catalog: Catalog) -> Variable:
+    if (grid.dtype.kind, grid.dtype.itemsize) != ("i", 2):
+        raise BadFile(Reason.UNSUPPORTED, f"{grid.name!r} holds {grid.dtype.name}; NMQ cells are int16")
+    kind = catalog.product(grid.name)
+    missing = _number(layout.attributes, "MissingData", kind.missing if kind else NO_COVERAGE)
+    variable = nmq_variable(
+        grid.name,
+        _text(grid.attributes, "Units")[:40],
+        _number(grid.attributes, "Scale", 1),
+        _number(grid.attributes, "MissingData", missing),
+        catalog,
+        _text(grid.attributes, DERIVED),
+    )
+    if "_FillValue" in grid.attributes:
+        fill = int(_number(grid.attributes, "_FillValue"))
+        if fill not in variable.no_echo + variable.no_coverage and -32768 <= fill <= 32767:
+            return replace(variable, no_coverage=(*variable.no_coverage, fill))
+    return variable
+
+
+def interpret(layout: Layout, catalog: Catalog) -> tuple[Header, list[Declaration]]:
+    """The header, and the declaration of each of its variables. Heights are provisional until `set_heights`."""
+    grids = [variable for variable in layout.variables if set(PLANE) <= set(variable.dimensions)]
+    if name := _lookalike(layout, grids):
+        raise BadFile(Reason.LOOKALIKE, f"this is {name}, not NMQ netCDF")
+    shapes = {grid.dimensions for grid in grids}
+    if shapes not in ({PLANE}, {VOLUME}) or len(grids) > _MAX_VARIABLES:
+        found = ", ".join(sorted(f"({', '.join(shape)})" for shape in shapes))[:200]
+        raise BadFile(Reason.UNSUPPORTED, f"{len(grids)} variables on {found}; NMQ has (Lat, Lon) or (Ht, Lat, Lon)")
+    if not all(layout.dimensions[name] for name in grids[0].dimensions):
+        raise BadFile(Reason.UNSUPPORTED, "a grid dimension is unlimited or empty, which NMQ files never are")
+    variables = tuple(_variable(grid, layout, catalog) for grid in grids)
+    if len({variable.name for variable in variables}) < len(variables):
+        raise BadFile(Reason.BAD_HEADER, "two netCDF variables name the same product")
+    if not 0 < (time := _number(layout.attributes, "Time")) < 2**37:
+        raise BadFile(Reason.BAD_HEADER, f"the netCDF attribute Time is {time:g}")
+    place = (_number(layout.attributes, name) for name in ("Latitude", "Longitude", "LatGridSpacing", "LonGridSpacing"))
+    geometry = Geometry(layout.dimensions["Lon"], layout.dimensions["Lat"], *place)
+    header = Header("netcdf", int(time), geometry, variables).locate(catalog, tolerance=0.001)
+    if shapes == {VOLUME}:
+        nz, height = layout.dimensions["Ht"], height_variable(layout)
+        if nz > MAX_LEVELS or height is None:
+            raise BadFile(Reason.BAD_HEADER, f"{nz} levels, {'and' if height else 'but no'} a variable Height(Ht)")
+        header.heights = header.grid.levels if header.grid and len(header.grid.levels) == nz else (math.nan,) * nz
+    return header, grids
+
+
+def height_variable(layout: Layout) -> Declaration | None:
+    return next(
+        (v for v in layout.variables if (v.name, v.dimensions) == ("Height", ("Ht",)) and v.dtype.kind in "iuf"), None
+    )
+
+
+def set_heights(header: Header, variable: Declaration, values: Array) -> None:
+    if header.heights is None:
+        return
+    if not np.isfinite(values).all():
+        raise BadFile(Reason.BAD_HEADER, "the variable Height holds something that is not a number")
+    metres = 1000 if _text(variable.attributes, "Units").lower().startswith("k") else 1
+    header.heights = tuple(round(float(value) * metres, 2) for value in values)

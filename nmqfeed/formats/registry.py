@@ -1,0 +1,26 @@
+"""The formats that can be read. A format is a module with the names of `Format`."""
+
+from typing import Protocol
+
+from nmqfeed.catalog import Catalog
+from nmqfeed.formats import grib2, hmrg, netcdf
+from nmqfeed.formats.model import Decoded
+from nmqfeed.formats.stream import Stream
+
+
+class Format(Protocol):
+    MARKS: dict[bytes, int]  # bytes that every such product has, and at which offset
+
+    def begins(self, head: bytes) -> bool:
+        """Whether a product surely starts here: never true of cells, or of compressed data."""
+
+    def resembles(self, head: bytes) -> bool:
+        """Whether a file that starts so was meant as this format, however short or damaged it is."""
+
+    def is_padding(self, tail: bytes) -> bool:
+        """Whether these bytes may follow a whole product."""
+
+    def decode(self, stream: Stream, catalog: Catalog) -> Decoded: ...
+
+
+FORMATS: tuple[Format, ...] = (netcdf, grib2, hmrg)
