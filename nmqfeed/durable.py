@@ -1,6 +1,9 @@
 """File operations that survive a crash: a reader sees the old file or the whole new one."""
 
+import errno
 import os
+import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +25,34 @@ def make_folders(folder: Path) -> None:
         sync(folder.parent)
 
 
+def make_writable(folder: Path) -> None:
+    """Make the folder if need be, and raise if files cannot be put in it."""
+    make_folders(folder)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(errno.EACCES, "the folder cannot be written", str(folder))
+
+
+def link(source: Path, target: Path) -> None:
+    """Give a flushed file a second name, in place of whatever had it. Across file systems that takes a copy."""
+    make_folders(target.parent)
+    draft = target.with_name(f".{target.name}.part")  # always the same name, so that a repeat clears it away
+    try:
+        try:
+            draft.unlink(missing_ok=True)
+            os.link(source, draft if (taken := target.exists()) else target)
+        except OSError as error:
+            if error.errno not in (errno.EXDEV, errno.EPERM, errno.EOPNOTSUPP):
+                raise
+            taken = True
+            shutil.copy2(source, draft)
+            sync(draft)
+        if taken:
+            draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync(target.parent)
+
+
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """Yield a hidden path to write to, which becomes `target` if the block ends well."""
@@ -34,6 +65,18 @@ def replacing(target: Path) -> Iterator[Path]:
         sync(target.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def open_regular(path: str | os.PathLike[str]) -> Iterator[int]:
+    """A descriptor for reading. A named pipe would block an ordinary open for ever."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "not a regular file", os.fspath(path))
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def chunks(descriptor: int, start: int, end: int, size: int = 1 << 18) -> Iterator[bytes]:

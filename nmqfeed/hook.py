@@ -16,7 +16,6 @@ import fcntl
 import os
 import select
 import struct
-import sys
 import time
 
 TYPE_CHECKING = False

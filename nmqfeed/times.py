@@ -9,12 +9,9 @@ from nmqfeed.units import parse_duration
 Clock = Callable[[], float]
 DAY = 86400
 
-_SPELLED = re.compile(
-    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T _-]+(\d\d?)(?::?(\d\d)(?::?(\d\d)(\.\d+)?)?)?)? ?(?:Z|([+ -]\d\d:?(?:\d\d)?))?"
-)
-_COMPACT = re.compile(
-    r"(\d{4})(\d\d)(\d\d)(?:[T _.-]?(\d\d)(?::?(\d\d)(?::?(\d\d)(\.\d+)?)?)?)? ?(?:Z|([+-]\d\d:?\d\d))?"
-)
+_CLOCK, _ZONE = r"(\d\d|\d(?=:))(?::?(\d\d)(?::?(\d\d)(\.\d+)?)?)?", r" ?(?:Z|([+ -]\d\d:?(?:\d\d)?))?"
+_SPELLED = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?)(?:[T _-]+{_CLOCK})?{_ZONE}")
+_COMPACT = re.compile(rf"(\d{{4}})(\d\d)(\d\d)(?:[T _.-]?{_CLOCK})?{_ZONE}")
 _IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)(\d\d)(\d\d)[-._T]?(\d\d)(\d\d)(\d\d)?(?!\d)")
 
 

@@ -55,5 +55,12 @@ def size_text(size: float) -> str:
     return f"{size:.3g} TB"
 
 
+def parse_height(text: str) -> float:
+    """Metres in `3000`, `3000m` or `3km`."""
+    if not (found := re.fullmatch(r"(-?\d{1,6}(?:\.\d+)?)\s*(k?)m?", text.strip().lower())):
+        raise ValueError(f"{text!r} is not a height: write it like 3000 (metres) or 3km")
+    return round(float(found[1]) * (1000 if found[2] else 1), 3)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -17,7 +17,8 @@ def fold(name: str) -> str:
 
 def tile_name(text: str, known: Iterable[str]) -> str | None:
     """The known tile that `6`, `tile6` or `conus` means."""
-    return next((tile for tile in known if fold(text) in (fold(tile), f"tile{fold(tile)}")), None)
+    spellings = (fold(text), fold(text).removeprefix("tile").lstrip("_0"))
+    return next((tile for tile in known if fold(tile) in spellings), None)
 
 
 @cache

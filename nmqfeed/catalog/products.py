@@ -72,6 +72,12 @@ NMQ_PRODUCTS = {
 }
 # The fields of a 2-D netCDF file, in its order.
 STORM_FIELDS = tuple(name for name in NMQ_PRODUCTS if name not in (MOSAIC.name, "cs_pcp_flag"))
+DERIVABLE = tuple(name for name in STORM_FIELDS if not name.startswith("pcp_"))  # the others need temperatures
+SUFFIXES = {"nmq-netcdf": ".netcdf.gz", "hmrg": ".hmrg.gz", "cf-netcdf": ".nc"}  # of the formats that can be written
+
+# What stands for a product's name where a file is not one known, received field: all 18 storm fields, or a prefix for
+# another set of fields, an unknown product, or something computed locally.
+STORM_SET, FIELD_SET, OTHER, DERIVED = GROUPS = ("mosaic2d", "fields-", "other-", "derived-")
 
 _MRMS_VOLUMES = {"MergedReflectivityQC", "ConusPlusMergedReflectivityQC", "MergedRhoHV", "MergedZdr"}
 _MRMS_LIMITS = {"dBZ": _DBZ, "%": (0, 100), "km MSL": (0, 25), "m MSL": (0, 25000), "mm": (0, 5000), "mm/hr": (0, 2000)}

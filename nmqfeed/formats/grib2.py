@@ -96,7 +96,8 @@ def _variable(sections: dict[int, bytes], discipline: int, catalog: Catalog) -> 
         raise _impossible(f"reference {reference:g}, scale factors {binary} and {decimal}, {bits} bits")
     scale, offset = 10.0**decimal / 2.0**binary, reference / 2.0**binary
 
-    numbers = (discipline, *_unpack(sections, 4, 10, "BB"))
+    category, number = _unpack(sections, 4, 10, "BB")
+    numbers = discipline, category, number
     name = "grib2_{}_{}_{}".format(*numbers)
     kind = catalog.product(name) or mrms_products().get(numbers)
     rules = kind or ProductType(name)

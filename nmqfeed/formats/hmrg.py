@@ -3,8 +3,7 @@
 import struct
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -134,7 +133,7 @@ def _scaled(values: list[float], scales: list[int]) -> tuple[int, list[int]]:
     return scale, [round(value * scale) for value in values]
 
 
-def write(planes: Planes, path: Path) -> None:
+def write(planes: Planes, file: IO[bytes]) -> None:
     """Little-endian, with z_scale 1 and at least one radar entry, as NSSL's reader needs."""
     header, place = planes.header, planes.header.geometry
     (variable,) = header.variables
@@ -147,15 +146,20 @@ def write(planes: Planes, path: Path) -> None:
     radars = header.radars or ("none",)
     map_scale, corner = _scaled([place.nw_lon, place.nw_lat], [1000, 10_000, 1_000_000])
     dxy_scale, spacing = _scaled([place.dlon, place.dlat], [100_000, 10_000_000])
-    grid = (*to_datetime(header.valid_time).timetuple()[:6], place.nx, place.ny, len(heights), b"LL  ")
+    grid: tuple[object, ...] = (
+        *to_datetime(header.valid_time).timetuple()[:6],
+        place.nx,
+        place.ny,
+        len(heights),
+        b"LL  ",
+    )
     grid += (map_scale, 0, 0, 0, *corner, 1000, *spacing, dxy_scale)
-    field = (1, _DERIVED if variable.derived else b"", name.encode()[:19], variable.units.replace(" ", "").encode())
-    with path.open("wb") as file:
-        file.write(struct.pack("<" + "".join(_GRID.values()), *grid))
-        file.write(struct.pack(f"<{len(heights)}i", *heights))
-        file.write(
-            struct.pack("<" + "".join(_FIELD.values()), *field, int(variable.scale), int(variable.missing), len(radars))
-        )
-        file.writelines(struct.pack("4s", radar.encode()) for radar in radars)
-        for level in range(len(heights)):
-            file.write(np.ascontiguousarray(planes.plane(0, level)[::-1], "<i2").data)
+    field = (1, _DERIVED if variable.derived else b"", name.encode(), variable.units.replace(" ", "").encode())
+    file.write(struct.pack("<" + "".join(_GRID.values()), *grid))
+    file.write(struct.pack(f"<{len(heights)}i", *heights))
+    file.write(
+        struct.pack("<" + "".join(_FIELD.values()), *field, int(variable.scale), int(variable.missing), len(radars))
+    )
+    file.writelines(struct.pack("4s", radar.encode()) for radar in radars)
+    for level in range(len(heights)):
+        file.write(np.ascontiguousarray(planes.plane(0, level)[::-1], "<i2").data)

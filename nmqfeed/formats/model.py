@@ -47,6 +47,9 @@ class BadFile(ValueError):
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"
 
+    def to_json(self) -> dict[str, Any]:
+        return {"ok": False, "reason": self.reason, "message": self.message}
+
 
 class Incompatible(ValueError):
     """Sound products that cannot be joined, or written in the form asked for."""

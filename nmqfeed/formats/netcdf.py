@@ -4,14 +4,13 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.formats import netcdf_classic, netcdf_nmq
-from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Incompatible, Planes, Reason, row_spans, text
+from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Planes, Reason, row_spans, text
 from nmqfeed.formats.netcdf_classic import Declaration, Layout
 from nmqfeed.formats.stream import Stream
 
@@ -141,57 +140,13 @@ def _hdf5_blocks(variable: Any, index: int, header: Header) -> Iterator[Block]:
                 yield Block(index, level, row, cells)
 
 
-def write(planes: Planes, path: Path) -> None:
+def write(planes: Planes, file: IO[bytes]) -> None:
     """As NSSL specifies it: no Conventions attribute and no coordinate variables, which would mislead its readers."""
-    import netCDF4
-
-    header, place, f32 = planes.header, planes.header.geometry, np.float32
-    first, heights = header.variables[0], header.heights
-    if heights and len(header.variables) > 1:
-        raise Incompatible("a 3-D NMQ netCDF file holds one product")
-    is_large = 2 * place.nx * place.ny * header.nz * len(header.variables) > 2**31 - 2**20
-    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET" if is_large else "NETCDF3_CLASSIC") as file:
-        file.set_fill_off()
-        for name, size in (("Ht", len(heights or ())), ("Lat", place.ny), ("Lon", place.nx)):
-            if size:
-                file.createDimension(name, size)
-        # Attributes first: the library moves all data whenever the header grows behind a variable.
-        attributes = {
-            "TypeName": first.name if heights else None,
-            "DataType": "LatLonHeightGrid" if heights else "LatLonGrid",
-            "Time": np.int32(header.valid_time) if header.valid_time < 2**31 else float(header.valid_time),
-            "FractionalTime": f32(0),
-            "MissingData": f32(first.missing) if heights else None,
-            "RangeFolded": f32(-1000 if heights else -99901),
-            "Latitude": f32(place.nw_lat),
-            "Longitude": f32(place.nw_lon),
-            "Height": f32(heights[0] if heights else 0),
-            "LatGridSpacing": f32(place.dlat),
-            "LonGridSpacing": f32(place.dlon),
-            "attributes": "" if heights else None,
-            netcdf_nmq.DERIVED: next((variable.derived for variable in header.variables if variable.derived), None),
-        }
-        file.setncatts({name: value for name, value in attributes.items() if value is not None})
-        for variable in header.variables:
-            attributes = {
-                "Units": variable.units,
-                "TypeName": None if heights else variable.name,
-                "MissingData": None if heights else f32(variable.missing),
-                "Scale": None if variable.scale == 1 else f32(variable.scale),
-                "attributes": None if heights else "",
-                netcdf_nmq.DERIVED: variable.derived or None,
-            }
-            created = file.createVariable(variable_name(variable.name), "i2", tuple(file.dimensions))
-            created.setncatts({name: value for name, value in attributes.items() if value is not None})
-        if heights:
-            file.createVariable("Height", "f4", ("Ht",)).setncatts({"Units": "Meters"})
-            file["Height"][:] = heights
-        for index, created in enumerate(list(file.variables.values())[: len(header.variables)]):
-            for level in range(header.nz):
-                created[level if heights else ...] = planes.plane(index, level)
-
-
-def variable_name(product: str) -> str:
-    """A name that netCDF and CF both allow."""
-    name = "".join(c if c.isascii() and c.isalnum() else "_" for c in product.replace("_-", "_minus"))
-    return name if name[:1].isalpha() else f"x{name}"
+    header = planes.header
+    file.write(netcdf_classic.encode_header(netcdf_nmq.layout_of(header)))
+    for index in range(len(header.variables)):
+        for level in range(header.nz):
+            file.write(np.ascontiguousarray(planes.plane(index, level), ">i2").data)
+        if header.geometry.nx * header.geometry.ny * header.nz % 2:
+            file.write(b"\x80\x01")  # the library pads with its fill value
+    file.write(np.array(header.heights or (), ">f4").tobytes())

@@ -1,4 +1,4 @@
-"""The header of a classic netCDF file (CDF-1, CDF-2 and CDF-5), read from a stream.
+"""The header of a classic netCDF file (CDF-1, CDF-2 and CDF-5), read from a stream or written to one.
 
 The netCDF library can neither read from a gzip stream nor notice that such a file is cut short.
 """
@@ -113,3 +113,41 @@ def length(layout: Layout, header_end: int) -> int:
             raise _impossible(f"{variable.name!r} overlaps what stands before it")
         end = variable.begin + variable.size + -variable.size % 4
     return end
+
+
+def encode_header(layout: Layout) -> bytes:
+    """For variables that follow it in order. The library would move all their cells each time the header grew."""
+    codes = {np.dtype(name): code for code, name in _TYPES.items()}
+    sizes = [math.prod(map(layout.dimensions.__getitem__, v.dimensions)) * v.dtype.itemsize for v in layout.variables]
+    sizes = [size + -size % 4 for size in sizes]
+    version = 1 if sum(sizes) < 2**31 - _MAX_HEADER else 2
+
+    def numbers(*values: int) -> bytes:
+        return b"".join(value.to_bytes(4) for value in values)
+
+    def counted(raw: bytes, count: int) -> bytes:
+        return numbers(count) + raw + bytes(-len(raw) % 4)
+
+    def name(text: str) -> bytes:
+        return counted(text.encode(), len(text.encode()))
+
+    def attributes(given: dict[str, Any]) -> bytes:
+        encoded = numbers(_ATTRIBUTES if given else 0, len(given))
+        for key, value in given.items():
+            array = np.frombuffer(value.encode() or b"\0", "S1") if isinstance(value, str) else np.ravel(value)
+            array = array.astype(array.dtype.newbyteorder(">"))
+            encoded += name(key) + numbers(codes[array.dtype]) + counted(array.tobytes(), array.size)
+        return encoded
+
+    def header(begin: int) -> bytes:
+        encoded = b"CDF" + bytes([version]) + numbers(0, _DIMENSIONS, len(layout.dimensions))
+        encoded += b"".join(name(key) + numbers(size) for key, size in layout.dimensions.items())
+        encoded += attributes(layout.attributes) + numbers(_VARIABLES, len(layout.variables))
+        for variable, size in zip(layout.variables, sizes, strict=True):
+            ids = [list(layout.dimensions).index(key) for key in variable.dimensions]
+            encoded += name(variable.name) + numbers(len(ids), *ids) + attributes(variable.attributes)
+            encoded += numbers(codes[variable.dtype], min(size, 2**32 - 1)) + begin.to_bytes(4 * version)
+            begin += size
+        return encoded
+
+    return header(len(header(0)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.catalog.products import NO_COVERAGE
-from nmqfeed.formats.model import MAX_LEVELS, Array, BadFile, Header, Reason, Variable, nmq_variable, text
+from nmqfeed.formats.model import MAX_LEVELS, Array, BadFile, Header, Incompatible, Reason, Variable, nmq_variable, text
 from nmqfeed.formats.netcdf_classic import Declaration, Layout
 
 DERIVED = "Derived"  # our own attribute, on fields that were computed locally
@@ -118,3 +118,57 @@ def set_heights(header: Header, variable: Declaration, values: Array) -> None:
         raise BadFile(Reason.BAD_HEADER, "the variable Height holds something that is not a number")
     metres = 1000 if _text(variable.attributes, "Units").lower().startswith("k") else 1
     header.heights = tuple(round(float(value) * metres, 2) for value in values)
+
+
+def variable_name(product: str) -> str:
+    """A name that netCDF and CF both allow."""
+    name = "".join(c if c.isascii() and c.isalnum() else "_" for c in product.replace("_-", "_minus"))
+    return name if name[:1].isalpha() else f"x{name}"
+
+
+def layout_of(header: Header) -> Layout:
+    """The reverse of `interpret`, with the attributes in the order of NSSL's own files."""
+    place, first, heights, f32 = header.geometry, header.variables[0], header.heights, np.float32
+    if heights and len(header.variables) > 1:
+        raise Incompatible("a 3-D NMQ netCDF file holds one product")
+
+    def given(attributes: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in attributes.items() if value is not None}
+
+    variables = [
+        Declaration(
+            variable_name(variable.name),
+            np.dtype(">i2"),
+            VOLUME if heights else PLANE,
+            given(
+                {
+                    "Units": variable.units,
+                    "TypeName": None if heights else variable.name,
+                    "MissingData": None if heights else f32(variable.missing),
+                    "Scale": None if variable.scale == 1 else f32(variable.scale),
+                    "attributes": None if heights else "",
+                    DERIVED: variable.derived or None,
+                }
+            ),
+        )
+        for variable in header.variables
+    ]
+    attributes = {
+        "TypeName": first.name if heights else None,
+        "DataType": "LatLonHeightGrid" if heights else "LatLonGrid",
+        "Time": np.int32(header.valid_time) if header.valid_time < 2**31 else np.float64(header.valid_time),
+        "FractionalTime": f32(0),
+        "MissingData": f32(first.missing) if heights else None,
+        "RangeFolded": f32(-1000 if heights else -99901),
+        "Latitude": f32(place.nw_lat),
+        "Longitude": f32(place.nw_lon),
+        "Height": f32(heights[0] if heights else 0),
+        "LatGridSpacing": f32(place.dlat),
+        "LonGridSpacing": f32(place.dlon),
+        "attributes": "" if heights else None,
+        DERIVED: next((variable.derived for variable in header.variables if variable.derived), None),
+    }
+    if heights:
+        variables.append(Declaration("Height", np.dtype(">f4"), ("Ht",), {"Units": "Meters"}))
+    dimensions = {"Ht": len(heights) if heights else None, "Lat": place.ny, "Lon": place.nx}
+    return Layout(given(dimensions), given(attributes), variables)

@@ -8,7 +8,7 @@ from isal import igzip_lib, isal_zlib
 
 from nmqfeed.catalog import Geometry
 from nmqfeed.formats.model import Array, BadFile, Reason, row_spans
-from nmqfeed.formats.stream import Stream
+from nmqfeed.formats.stream import IsalError, Stream
 
 # (bit depth, colour type) -> Pillow's mode, bytes per cell
 _MODES = {(8, 0): ("L", 1), (16, 0): ("I;16B", 2), (8, 2): ("RGB", 3), (8, 6): ("RGBA", 4)}
@@ -68,7 +68,7 @@ def strips(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[
             more = next(compressed, None) if inflater.needs_input else b""
             try:
                 data = inflater.decompress(more or b"", size)
-            except igzip_lib.IsalError as error:
+            except IsalError as error:
                 raise _damaged(error) from None
             if more is None and not data and not inflater.eof:
                 raise _damaged("its data stops short")

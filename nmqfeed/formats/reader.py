@@ -1,9 +1,7 @@
 """`nmqfeed.read`: a file as numpy arrays."""
 
 import os
-import stat
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
@@ -12,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from nmqfeed.catalog import Catalog, fold
+from nmqfeed.durable import open_regular
 from nmqfeed.formats.model import Array, BadFile, Block, Header, Incompatible, Reason, Variable
 from nmqfeed.formats.report import Summary, content_warnings, name_warnings, summarize
 from nmqfeed.formats.split import Consumer, Sound, split
@@ -75,18 +74,6 @@ class Product:
             if fold(known) == fold(name):
                 return found
         raise KeyError(f"{name!r} is not among this product's fields: {', '.join(self.fields)}")
-
-
-@contextmanager
-def open_regular(path: StrPath) -> Iterator[int]:
-    """A descriptor for reading. A named pipe would block an ordinary open for ever."""
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    try:
-        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-            raise OSError(f"{os.fspath(path)} is not a regular file")
-        yield descriptor
-    finally:
-        os.close(descriptor)
 
 
 def sound_products(path: StrPath, consume: Consumer[T], catalog: Catalog) -> list[Sound[T]]:

@@ -7,6 +7,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from nmqfeed.catalog import Catalog
+from nmqfeed.durable import open_regular
 from nmqfeed.formats.model import BadFile, Block, Header, Reason, Variable
 from nmqfeed.times import DAY, iso, time_in_name
 from nmqfeed.units import duration_text
@@ -60,6 +61,7 @@ class Report:
     def to_json(self) -> dict[str, Any]:
         header, place = self.header, self.header.geometry
         return {
+            "ok": True,
             "format": header.format,
             "valid_time": iso(header.valid_time),
             "grid": header.grid.name if header.grid else None,
@@ -93,6 +95,18 @@ def judge(header: Header, summaries: list[Summary], name: str, catalog: Catalog,
     return Report(header, summaries, warnings)
 
 
+def inspect_file(path: str, catalog: Catalog, limit: int, now: float) -> list[dict[str, Any]]:
+    from nmqfeed.formats.split import split
+
+    entries = []
+    with open_regular(path) as descriptor:
+        for piece in split(descriptor, summarize, catalog, limit=limit):
+            found, name = piece.content, piece.frame.product_id or path
+            verdict = found if isinstance(found, BadFile) else judge(found.header, found.result, name, catalog, now)
+            entries.append(verdict.to_json() | {"offset": piece.position})
+    return entries or [BadFile(Reason.EMPTY, "the file holds no product").to_json()]
+
+
 def content_warnings(header: Header, summaries: list[Summary]) -> Iterator[str]:
     place = header.geometry
     if header.grid is None:
@@ -115,7 +129,7 @@ def content_warnings(header: Header, summaries: list[Summary]) -> Iterator[str]:
     if heights := header.heights:
         usual = header.grid.levels if header.grid else tuple(sorted(set(heights)))
         if heights != usual and not (len(heights) == 1 and heights[0] in usual):
-            yield f"unusual levels: {len(heights)} from {heights[0]:g} to {heights[-1]:g} m, not the grid's {len(usual)}"
+            yield f"unusual levels: {len(heights)} from {heights[0]:g} to {heights[-1]:g} m, not the usual ones"
     if {summary.covered for summary in summaries} - {None} == {0}:
         yield "no radar coverage at all"
 
@@ -136,7 +150,8 @@ def name_warnings(header: Header, name: str, catalog: Catalog) -> Iterator[str]:
         kind = catalog.product(word, "mrms" if header.format == "grib2" else None)
         levels = re.match(r"mosaic([23])d|mref(3)d", word.lower())
         if (kind and kind.name not in fields) or (levels and ("3" in levels.groups()) != bool(header.heights)):
-            yield f"the {what} says {word}, and the content is {', '.join(sorted(fields)) if len(fields) < 4 else '2-D'}"
+            content = ", ".join(sorted(fields)) if len(fields) < 4 else "a set of 2-D fields"
+            yield f"the {what} says {word}, and the content is {content}"
     if mrms and header.heights and header.nz == 1 and round(float(mrms[2]) * 1000) != header.heights[0]:
         yield f"the name says {mrms[2]} km, and the content is the level at {header.heights[0]:g} m"
     suffixes = {"nc": "netcdf", "netcdf": "netcdf", "grib2": "grib2", "hmrg": "hmrg"}

@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import cast
 
 from isal import igzip_lib
 from xxhash import xxh3_128
@@ -15,6 +16,7 @@ HEAD_BYTES = 128  # enough to tell any format, and less than the smallest produc
 _MAX_PADDING = 1 << 24
 
 IsPadding = Callable[[bytes], bool]
+IsalError = cast(type[Exception], igzip_lib.IsalError)
 
 
 class Stream(ABC):
@@ -124,7 +126,7 @@ class Gzip(Stream):
             starved = self._member.needs_input and not raw
             try:
                 data = self._member.decompress(raw, size)
-            except igzip_lib.IsalError as error:
+            except IsalError as error:
                 self.damaged = True
                 if "checksum" in str(error):
                     raise BadFile(Reason.BAD_CHECKSUM, "the gzip checksum does not match the content") from None

@@ -1,0 +1,163 @@
+"""The machine against the configuration. Nothing is changed."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from nmqfeed.check import Result
+from nmqfeed.config import Config
+from nmqfeed.config.subscribers import CommandSubscriber, DirectorySubscriber, LdmSubscriber
+from nmqfeed.ingest.walk import Walker
+from nmqfeed.store import staging
+from nmqfeed.store.ledger import FILE_NAME, STORE_FAULTS, Ledger, describe
+from nmqfeed.units import counted, duration_text, size_text
+
+_REMOTE = ("nfs", "cifs", "smb", "lustre", "gpfs", "ceph", "beegfs", "fuse.sshfs", "fuse.glusterfs")
+_LOW_SPACE, _NO_SPACE = 10**10, 2 * 10**8
+
+
+def check(config: Config) -> Iterator[Result]:
+    for name, feed in config.feeds.items():
+        size = f"{counted(len(feed.products), 'product')} on {counted(len(feed.tiles), 'tile')} of {feed.grid.name}"
+        yield Result("ok", f"feeds.{name}", f"{size}, every {duration_text(feed.cadence)}")
+    for part in (_data_dir, _watched, _port, _subscribers):
+        try:
+            yield from part(config)
+        except STORE_FAULTS as error:
+            yield Result("error", part.__name__.strip("_"), describe(error))
+
+
+def _existing(path: Path) -> Path:
+    return next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+
+
+def _unwritable(folder: Path) -> str | None:
+    nearest = _existing(folder)
+    if not nearest.is_dir():
+        return f"{nearest} is not a folder"
+    return None if os.access(nearest, os.W_OK | os.X_OK) else f"{nearest} cannot be written by this user"
+
+
+def _is_remote(path: Path) -> bool:
+    with suppress(OSError):
+        mounts = (line.split()[1:3] for line in Path("/proc/mounts").read_text().splitlines())
+        kinds = {re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), place): kind for place, kind in mounts}
+        real = _existing(path).resolve()
+        return next((kinds[str(folder)] for folder in (real, *real.parents) if str(folder) in kinds), "").startswith(
+            _REMOTE
+        )
+    return False
+
+
+def _daemon_runs(config: Config) -> bool:
+    if not (lock := config.data_dir / "daemon.lock").exists():
+        return False
+    if (descriptor := staging.try_lock(lock)) is not None:
+        os.close(descriptor)
+    return descriptor is None
+
+
+def _data_dir(config: Config) -> Iterator[Result]:
+    root = config.data_dir
+    faults = {_unwritable(root / name) for name in ("", "archive", "quarantine", "inbox", "staging")}
+    if (root / FILE_NAME).exists() and not os.access(root / FILE_NAME, os.R_OK | os.W_OK):
+        faults.add(f"{root / FILE_NAME} cannot be written by this user")
+    for fault in sorted(filter(None, faults)):
+        yield Result("error", "data_dir", fault)
+    if faults == {None}:
+        yield Result("ok", "data_dir", f"{root} {'can be written' if root.exists() else 'can be made'}")
+    if _is_remote(root):
+        yield Result(
+            "warning", "data_dir", "it is on a network file system, where the ledger is safe from one machine only"
+        )
+    free = shutil.disk_usage(
+        _existing(root / "archive").resolve() if (root / "archive").exists() else _existing(root)
+    ).free
+    level = (
+        "error" if free < _NO_SPACE else "warning" if free < max(_LOW_SPACE, config.retention.min_free or 0) else "ok"
+    )
+    yield Result(level, "free space", size_text(free) + "; a full NMQ feed brings 20 to 60 GB a day" * (level != "ok"))  # type: ignore[arg-type]
+    with Ledger(root) as ledger:
+        count = ledger.get("archive_files")
+    if not (root / FILE_NAME).exists() and any((root / "archive").glob("*/*")):
+        yield Result("error", "ledger", "the archive has files but no ledger: run `nmqfeed reindex`")
+    else:
+        yield Result("ok", "ledger", f"{counted(count, 'file')} in the archive")
+
+
+def _watched(config: Config) -> Iterator[Result]:
+    folders, archive = 0, (config.data_dir / "archive").resolve()
+    faults: list[str] = []
+    for root in config.watch:
+        faults.clear()
+        if archive.is_relative_to(root.resolve()):
+            yield Result(
+                "error", "watch", f"the archive is inside the watched folder {root}, where scour would delete it"
+            )
+        if not os.path.lexists(root):
+            yield Result("warning", "watch", f"{root} does not exist; the daemon will wait for pqact to make it")
+            continue
+        walk = Walker(config.data_dir, config.spool.ignore).folders(
+            str(root), lambda path, error: faults.append(describe(error))
+        )
+        for folder, entries in walk:
+            folders += 1
+            faults += (
+                f"{entry.path} cannot be read by this user" for entry in entries[-1:] if not os.access(entry, os.R_OK)
+            )
+            if config.spool.remove and not os.access(folder, os.W_OK):
+                faults.append(f"spool.remove is set, and {folder} cannot be written by this user")
+        yield Result("error", "watch", faults[0]) if faults else Result("ok", "watch", f"{root} can be read")
+        if _is_remote(root) and not config.spool.poll:
+            yield Result(
+                "warning", "watch", f"{root} is on a network file system, which gives no events: set spool.poll"
+            )
+    if not config.spool.poll:
+        yield from _inotify(folders + 1, len(config.watch) + 1)
+
+
+def _inotify(folders: int, roots: int) -> Iterator[Result]:
+    for name, needed in (("max_user_watches", folders), ("max_user_instances", roots)):
+        with suppress(OSError):
+            limit = int(Path("/proc/sys/fs/inotify", name).read_text())
+            if limit < 2 * needed:
+                yield Result(
+                    "error" if limit < needed else "warning",
+                    "inotify",
+                    f"{needed} are needed: raise fs.inotify.{name} from {limit}",
+                )
+            else:
+                yield Result("ok", "inotify", f"fs.inotify.{name} is {limit}, and {needed} are needed")
+
+
+def _port(config: Config) -> Iterator[Result]:
+    address = config.listen
+    try:
+        address.listen().close()
+        yield Result("ok", "listen", f"{address} is free")
+    except OSError as error:
+        if _daemon_runs(config):
+            yield Result("ok", "listen", f"{address} is in use, and the daemon is running")
+        else:
+            yield Result("error", "listen", describe(error))
+    if not re.fullmatch(r"127\.[\d.]+|::1|localhost", address.host):
+        yield Result("warning", "listen", f"{address} is open to the network, with no TLS or access control")
+
+
+def _subscribers(config: Config) -> Iterator[Result]:
+    for name, subscriber in config.subscribers.items():
+        fault = None
+        if isinstance(subscriber, DirectorySubscriber):
+            fault = _unwritable(subscriber.directory)
+            if subscriber.convert and any(subscriber.directory.is_relative_to(root) for root in config.watch):
+                fault = f"{subscriber.directory} is watched, so what is converted would come back in"
+        elif isinstance(subscriber, LdmSubscriber | CommandSubscriber):
+            program = subscriber.pqinsert if isinstance(subscriber, LdmSubscriber) else subscriber.command[0]
+            if not shutil.which(program):
+                fault = f"{program} is not a program on PATH"
+            elif isinstance(subscriber, LdmSubscriber) and not os.access(subscriber.queue, os.R_OK | os.W_OK):
+                fault = f"the queue {subscriber.queue} does not exist or cannot be written"
+        yield Result("error" if fault else "ok", f"subscribers.{name}", fault or subscriber.type)

@@ -1,0 +1,260 @@
+"""status and report."""
+
+import csv
+import itertools
+import json
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.text import Text
+
+from nmqfeed import history
+from nmqfeed.catalog import tile_name
+from nmqfeed.catalog.feed import Feed
+from nmqfeed.cli import options
+from nmqfeed.cli.output import say, table
+from nmqfeed.config import Config
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.times import iso
+from nmqfeed.tracking.rules import CycleStatus, TileStatus
+from nmqfeed.units import counted, duration_text
+
+MAX_CYCLES = 200_000
+_STYLES = {"complete": "green", "pending": "dim", "partial": "yellow", "missing": "bold red"}
+_LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late, D delayed, R revised, * not final"
+_feeds = click.option("--feed", "feed_names", multiple=True, metavar="NAME", help="Only this feed; may be repeated.")
+_as_of = click.option("--as-of", type=options.TIME, help="The picture at this past moment.")
+
+
+@click.command()
+@options.config
+@options.period(required=False)
+@_as_of
+@_feeds
+@click.option(
+    "--tile", metavar="TILE", help="With --cycle: explain this tile, with each arrival, revision, warning and radar."
+)
+@click.option("--cycle", type=options.TIME, help="The cycle to explain.")
+@options.as_json
+def status(
+    config_path: Path,
+    start: float | None,
+    end: float | None,
+    as_of: float | None,
+    feed_names: tuple[str, ...],
+    tile: str | None,
+    cycle: float | None,
+    as_json: bool,
+) -> None:
+    """Show completeness by cycle and tile. Without a range: the last hour."""
+    if (tile is None) != (cycle is None) or (tile and (start, end) != (None, None)):
+        raise click.UsageError("--tile and --cycle go together, and take the place of --from and --to")
+    config = options.load_config(config_path)
+    if tile is None or cycle is None:
+        show_status(config, start, end, as_of, feed_names, as_json)
+        return
+    with Ledger(config.data_dir) as ledger:
+        feeds = history.choose_feeds(config.feeds, feed_names)
+        detail = history.detail(ledger, feeds, tile, cycle, time.time() if as_of is None else as_of)
+    if as_json:
+        click.echo(json.dumps(detail))
+    else:
+        _print_detail(detail)
+
+
+def show_status(
+    config: Config,
+    start: float | None = None,
+    end: float | None = None,
+    as_of: float | None = None,
+    feed_names: Sequence[str] = (),
+    as_json: bool = False,
+) -> None:
+    now, feeds = time.time() if as_of is None else as_of, history.choose_feeds(config.feeds, feed_names)
+    with Ledger(config.data_dir) as ledger:
+        if as_json:  # a cycle at a time: a year of them is hundreds of megabytes
+            cycles = history.status(ledger, feeds, start, end, now, MAX_CYCLES)
+            sys.stdout.write('{"cycles": [')
+            sys.stdout.writelines(
+                ", " * bool(index) + json.dumps(cycle.to_json()) for index, cycle in enumerate(cycles)
+            )
+            sys.stdout.write("]}\n")
+            return
+        for feed in feeds:
+            if not _print_cycles(feed, history.status(ledger, [feed], start, end, now, MAX_CYCLES)):
+                newest = max(
+                    (history.newest_valid_time(ledger, feed, tile, now) or 0 for tile in feed.tiles), default=0
+                )
+                hint = (
+                    f"Its newest data is valid at {iso(newest)}: see --from and --to."
+                    if newest
+                    else "It has no data yet."
+                )
+                where = "this range" if start or end else "recent cycles"
+                say(f"Nothing has arrived for {feed.name} in {where}. {hint}")
+
+
+def _cell(tile: TileStatus) -> Text:
+    count = f"{tile.received}/{len(tile.expected)}"
+    word = {"complete": "ok", "missing": "--", "partial": count, "pending": f"..{count}" if tile.received else ".."}[
+        tile.state
+    ]
+    marks = {"L": tile.products("late"), "D": tile.products("delayed"), "R": tile.revised, "*": not tile.final}
+    return Text(f"{word} {''.join(mark for mark, applies in marks.items() if applies)}".strip(), _STYLES[tile.state])
+
+
+def _notes(cycle: CycleStatus) -> Iterable[str]:
+    for tile in cycle.tiles:
+        where = f"{iso(cycle.time)} tile {tile.tile}"
+        if tile.state != "missing" and tile.overdue:
+            yield f"{where} lacks {_lacking(tile.overdue, tile.missing_levels)}"
+
+
+def _lacking(products: list[str], levels: dict[str, list[int]]) -> str:
+    return ", ".join(
+        name + (f" at {', '.join(map(str, levels[name]))} m" if name in levels else "") for name in products
+    )
+
+
+def _print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> bool:
+    """True if any cycle holds data."""
+    cycles, newest, printed = iter(cycles), dict[str, TileStatus](), False
+    while page := list(itertools.islice(cycles, 288)):
+        rows = ([Text(iso(c.time)), Text(c.state, _STYLES[c.state]), *map(_cell, c.tiles)] for c in page)
+        table([f"cycle ({feed.name})", "state", *feed.tiles], rows)
+        for note in (note for cycle in page for note in _notes(cycle)):
+            say(note)
+        newest |= {tile.tile: tile for cycle in page for tile in cycle.tiles if tile.versions}
+        printed = True
+    for name, tile in newest.items():
+        if tile.radars.dropped:
+            say(f"tile {name} has lost these radars: {' '.join(tile.radars.dropped)}")
+    if printed:
+        say(_LEGEND)
+    return bool(newest)
+
+
+def _print_detail(detail: dict[str, Any]) -> None:
+    finality = "final" if detail["final"] else f"provisional until {detail['final_at']}"
+    say(f"{detail['feed']} tile {detail['tile']}, cycle {detail['time']}: {detail['state']}, {finality}")
+    say(f"{detail['received']} of {detail['expected']} products; the deadline is {detail['deadline']}")
+    canadian = detail["canadian"]
+    if detail["canadian_valid_time"]:
+        canadian += f", valid at about {detail['canadian_valid_time']}: 30 minutes older than the rest"
+    facts = {
+        "missing": _lacking(detail["missing"], detail["missing_levels"]),
+        **{key: ", ".join(detail[key]) for key in ("late", "delayed", "revised", "extra")},
+        "covered": "" if detail["covered"] is None else f"{detail['covered']:.1%} of the tile",
+        "Canadian data": canadian,
+        **{f"{name} radars": " ".join(radars) for name, radars in (detail["radar_ids"] or {}).items()},
+        "dropped out": " ".join(detail["dropped_radars"]),
+    }
+    for name, text in facts.items():
+        if text:
+            say(f"  {name}: {text}")
+    for file in detail["files"]:
+        notes = [f"version {file['version']}", "current" if file["current"] else "superseded", file["timeliness"]]
+        notes += ["backfill" * file["backfill"], file["expired"] and f"expired {file['expired']}"]
+        say(f"{file['path']}  ({', '.join(filter(None, notes)).replace('_', ' ')})")
+        for arrival in file["arrivals"]:
+            origin = f" (from {arrival['origin']}, created {arrival['created']})" if arrival["origin"] else ""
+            say(
+                f"    {arrival['time']} {duration_text(arrival['latency']):>8}"
+                f"  {arrival['outcome']} by {arrival['via']}: {arrival['source']}{origin}"
+            )
+        for warning in file["warnings"]:
+            say(f"    warning: {warning}")
+
+
+@click.command()
+@options.config
+@options.period(required=True)
+@_as_of
+@_feeds
+@click.option("--tile", "tiles", multiple=True, metavar="TILE", help="Only this tile; may be repeated.")
+@options.products
+@options.as_json
+@click.option("--csv", "as_csv", is_flag=True, help="Write CSV.")
+def report(
+    config_path: Path,
+    start: float,
+    end: float | None,
+    as_of: float | None,
+    feed_names: tuple[str, ...],
+    tiles: tuple[str, ...],
+    products: tuple[str, ...],
+    as_json: bool,
+    as_csv: bool,
+) -> None:
+    """Report gaps, availability and latency for each tile and product."""
+    if as_json and as_csv:
+        raise click.UsageError("choose --json or --csv")
+    config, now = options.load_config(config_path), time.time() if as_of is None else as_of
+    start, end = history.plan_range([], start, end, now, 0)
+    names = {
+        kind.name
+        for feed in config.feeds.values()
+        for word in products
+        if (kind := config.catalog.product(word, feed.grid.name))
+    }
+    with Ledger(config.data_dir) as ledger:
+        found = (
+            row
+            for feed in history.choose_feeds(config.feeds, feed_names)
+            for row in history.report(ledger, feed, start, end, now)
+        )
+        rows = [
+            row.to_json()
+            for row in found
+            if (not tiles or any(tile_name(word, [row.tile]) for word in tiles))
+            and (not products or row.product in names)
+        ]
+    if not rows:
+        raise click.UsageError("no feed expects such a tile and product")
+    if as_json:
+        click.echo(json.dumps({"from": iso(start), "to": iso(end), "rows": rows}))
+    elif as_csv:  # every text in it is a name from the configuration, which cannot begin a formula
+        writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(
+            row | {"outages": " ".join(f"{gap['from']}/{gap['to']}" for gap in row["outages"])} for row in rows
+        )
+    else:
+        _print_report(rows)
+
+
+def _print_report(rows: list[dict[str, Any]]) -> None:
+    numbers = ["cycles", "complete", "on time", "delayed", "late", "backfilled", "p50", "p90", "p99", "outages"]
+
+    def cells(row: dict[str, Any]) -> list[str]:
+        # Rounded down, so that 100.00% means no gap at all.
+        shares = [
+            "-" if (x := row[f"{key}_percent"]) is None else f"{x * 100 // 1 / 100:.2f}%"
+            for key in ("complete", "on_time")
+        ]
+        latencies = ["-" if (x := row[f"latency_p{p}"]) is None else duration_text(x) for p in (50, 90, 99)]
+        counts = [str(row[key]) for key in ("delayed", "late", "backfilled")]
+        return [
+            row["feed"],
+            row["tile"],
+            row["product"],
+            str(row["cycles"]),
+            *shares,
+            *counts,
+            *latencies,
+            str(len(row["outages"])),
+        ]
+
+    table(["feed", "tile", "product", *numbers], map(cells, rows), right=numbers)
+    for (feed, tile), group in itertools.groupby(rows, lambda row: (row["feed"], row["tile"])):
+        own, gaps = list(group), dict[tuple[str, str, int], list[str]]()
+        for row in own:
+            for gap in row["outages"]:
+                gaps.setdefault((gap["from"], gap["to"], gap["cycles"]), []).append(row["product"])
+        for (first, last, count), lacking in sorted(gaps.items()):
+            what = "every product" if len(lacking) == len(own) > 1 else ", ".join(lacking)
+            say(f"outage: {feed} tile {tile}, {first} to {last} ({counted(count, 'cycle')}): {what}")

@@ -1,0 +1,1 @@
+"""A simulated feed: synthetic storms, and the mishaps of a real one."""

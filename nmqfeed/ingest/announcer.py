@@ -1,0 +1,108 @@
+"""Turn commits and passing deadlines into events, in the ledger transaction that causes them."""
+
+from typing import Any, NamedTuple
+
+from nmqfeed import history
+from nmqfeed.catalog import tile_name
+from nmqfeed.catalog.feed import Feed
+from nmqfeed.config import Config
+from nmqfeed.config.subscribers import Subscriber
+from nmqfeed.store import outbox
+from nmqfeed.store.archive import Added
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.records import Outcome, Version
+from nmqfeed.store.selection import Selection
+from nmqfeed.times import iso
+from nmqfeed.tracking.rules import CycleStatus, Timeliness, cycles_of
+
+_FINALS_AT_ONCE = 50
+
+
+class Punctuality(NamedTuple):
+    feed: str
+    latency: float | None  # None for a revision, which would hide how soon products first come
+    timeliness: Timeliness
+
+
+def selection(config: Config, subscriber: Subscriber) -> Selection:
+    lists = (subscriber.grids, subscriber.tiles, subscriber.products, subscriber.formats)
+    return Selection(config.catalog, *(words or () for words in lists))
+
+
+def cycle_event(name: str, cycle: CycleStatus, tile: str | None = None) -> dict[str, Any]:
+    body = {"event": name, "feed": cycle.feed.name, "grid": cycle.feed.grid.name, "time": iso(cycle.time)}
+    if tile:
+        return body | {"tile": tile, "state": "complete"}
+    return body | {"state": cycle.state, "tiles": {tile.tile: tile.state for tile in cycle.tiles}}
+
+
+class Announcer:
+    def __init__(self, config: Config, ledger: Ledger) -> None:
+        self._config, self._ledger = config, ledger
+
+    def wants(self, subscriber: Subscriber, body: dict[str, Any], version: Version | None) -> bool:
+        chosen = selection(self._config, subscriber)
+        if version:
+            feeds = [name for name, feed in self._config.feeds.items() if history.counts_for(feed, version.series)]
+            matches = chosen.has(version.series)
+        else:
+            feeds, matches = [body["feed"]], chosen.has_place(body["grid"], body.get("tile"))
+        in_feed = not subscriber.feeds or any(tile_name(word, feeds) for word in subscriber.feeds)
+        return body["event"] in subscriber.events and matches and in_feed
+
+    def _publish(self, body: dict[str, Any], now: float, version: Version | None = None) -> dict[str, Any]:
+        names = [name for name, subscriber in self._config.subscribers.items() if self.wants(subscriber, body, version)]
+        outbox.publish(self._ledger, body, names, now, file=version.id if version else None, replay=False)
+        return body
+
+    def added(self, added: Added, now: float) -> tuple[list[Punctuality], list[dict[str, Any]]]:
+        """How punctual the file was in each feed that expects it, and the tiles and cycles that it completes."""
+        if added.promoted:  # an earlier version that is processed late must not replace the current one downstream
+            name = "file_archived" if added.outcome == Outcome.ARCHIVED else "file_revised"
+            self._publish({"event": name} | history.describe(added.promoted), now, added.promoted)
+        version, ledger = added.version, self._ledger
+        punctuality, completed = [], []
+        for feed in self._config.feeds.values() if added.promoted or added.first_live else ():
+            fields = history.counts_for(feed, version.series)
+            for time in {cycle for name, cycle in cycles_of(feed, version) if name in fields}:
+                (cycle,) = history.judge(ledger, feed, [time], now, tiles=[version.series.tile], dropouts=False)
+                (tile,) = cycle.tiles
+                own = {timing.timeliness for timing in tile.timings if timing.version.id == version.id}
+                if own and added.first_live and version.live:
+                    latency = None if added.outcome == Outcome.REVISED else version.live - time
+                    punctuality.append(
+                        Punctuality(feed.name, latency, max(own, key=("on_time", "delayed", "late").index))
+                    )
+                if tile.state == "complete" and outbox.first_time(ledger, feed.name, time, "tile_complete", tile.tile):
+                    completed.append(self._publish(cycle_event("tile_complete", cycle, tile.tile), now))
+                    (cycle,) = history.judge(ledger, feed, [time], now, dropouts=False)
+                    if cycle.state == "complete" and outbox.first_time(ledger, feed.name, time, "cycle_complete"):
+                        completed.append(self._publish(cycle_event("cycle_complete", cycle), now))
+        return punctuality, completed
+
+    def finalize(self, feed: Feed, until: float, now: float) -> list[CycleStatus]:
+        """Announce, once each, the cycles that were final by `until`: all that had arrived by then has been read."""
+        ledger, key = self._ledger, f"final_through {feed.name}"
+        if (through := ledger.get(key)) is None:
+            ledger.put(key, through := now)  # a feed is answerable from when it is first configured
+        final, unbroken = [], through
+        waiting = False
+        for time in feed.cycles(
+            through + 1e-3, min(until, through + feed.horizon + _FINALS_AT_ONCE * max(feed.cadences.values()))
+        ):
+            if time + feed.final_after(time) > until:
+                waiting = True  # with products on different deadlines, a later cycle can be final sooner
+                continue
+            if not waiting:
+                unbroken = time
+            if not outbox.passed(ledger, feed.name, time, "cycle_final"):
+                final.append(time)
+        if not final and unbroken == through:
+            return []
+        with ledger.transaction():
+            cycles = history.judge(ledger, feed, final, now)
+            for cycle in cycles:
+                outbox.first_time(ledger, feed.name, cycle.time, "cycle_final")
+                self._publish(cycle_event("cycle_final", cycle), now)
+            ledger.put(key, unbroken)
+        return cycles

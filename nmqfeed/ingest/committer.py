@@ -1,0 +1,129 @@
+"""The one place where staged files enter the archive and the ledger."""
+
+import fcntl
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from nmqfeed import durable
+from nmqfeed.config import Config
+from nmqfeed.ingest.announcer import Announcer, Punctuality
+from nmqfeed.ingest.task import Examined, Task
+from nmqfeed.store import naming, retention, seen, staging
+from nmqfeed.store.archive import Archive
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.quarantine import Quarantine
+from nmqfeed.store.records import Accepted, Outcome, Staged, Via
+from nmqfeed.times import Clock
+
+
+@dataclass(frozen=True)
+class Committed:
+    staged: Staged
+    outcome: Outcome
+    path: str  # below the data folder
+    is_news: bool  # False if this very arrival had been recorded before
+    punctuality: list[Punctuality] = field(default_factory=list)
+    completed: list[dict[str, Any]] = field(default_factory=list)
+
+
+def sole_writer(data_dir: Path) -> AbstractContextManager[None]:
+    return staging.locked(data_dir / "writers.lock", f"a daemon or an ingest is using {data_dir}: stop it first")
+
+
+class Committer:
+    """For one thread at a time. Any number of processes may have one on the same data folder."""
+
+    def __init__(self, config: Config, clock: Clock, *, notify_backfill: bool = False, sole: bool = False) -> None:
+        self.config, self.clock, self._notify_backfill = config, clock, notify_backfill
+        self._unfinished: list[Staged] = []
+        root = config.data_dir
+        with ExitStack() as stack:
+            if not sole:
+                stack.enter_context(staging.locked(root / "writers.lock", f"{root} is being reindexed", fcntl.LOCK_SH))
+            for name in ("archive", "quarantine", "inbox"):
+                durable.make_folders(root / name)
+            self.ledger = stack.enter_context(Ledger(root, write=True))
+            self.staging = staging.Staging(root / "staging")
+            stack.callback(self.staging.close)
+            self._stack = stack.pop_all()
+        self.archive = Archive(root / "archive", self.ledger)
+        self.quarantine = Quarantine(root / "quarantine", self.ledger)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def announcer(self) -> Announcer:
+        return Announcer(self.config, self.ledger)
+
+    def task(self, path: str, via: Via, **details: Any) -> Task:
+        config = self.config
+        budget = min(Task.budget, config.decode_timeout / 4)
+        return Task(
+            path,
+            via,
+            self.staging.new_folder(),
+            config.catalog,
+            config.max_file_size,
+            self.clock(),
+            budget=budget,
+            **details,
+        )
+
+    def recover(self) -> list[Committed]:
+        """Finish what a crash or a full disk cut short, in this process or a dead one."""
+        done = self._finish_own() + [self._apply(staged) for staged in self.staging.abandoned()]
+        retention.settle(self.archive, self.clock())
+        return done
+
+    def _finish_own(self) -> list[Committed]:
+        done = []
+        while self._unfinished:
+            done.append(self._apply(self._unfinished[0]))
+            self.staging.discard(Path(self._unfinished.pop(0).path).parent)
+        return done
+
+    def commit(self, task: Task, examined: Examined, done: list[Committed]) -> None:
+        """Results are appended to `done` one by one, so that an error with one piece does not hide the others."""
+        done += self._finish_own()
+        for staged in examined.staged:
+            if isinstance(staged.verdict, Accepted):
+                self.archive.prepare(staged.verdict)
+            else:
+                self.quarantine.prepare(staged.verdict)
+            staging.write_intent(staged)
+            self._unfinished.append(staged)
+            done.append(self._apply(staged, (task, examined) if staged is examined.staged[-1] else None))
+            self._unfinished.pop()
+        if not examined.staged:
+            self._remember(task, examined)
+
+    def _remember(self, task: Task, examined: Examined) -> None:
+        if examined.seen and not task.arrival:
+            seen.put(self.ledger, task.via, task.path, examined.seen)
+
+    def _apply(self, staged: Staged, finishes: tuple[Task, Examined] | None = None) -> Committed:
+        now, added = self.clock(), None
+        with self.ledger.transaction():
+            if isinstance(staged.verdict, Accepted):
+                added = self.archive.add(staged, now)
+                announce = staged.arrival.live is not None or self._notify_backfill
+                news = self.announcer.added(added, max(now, staged.arrival.time)) if announce else ([], [])
+                committed = Committed(
+                    staged, added.outcome, f"archive/{naming.path(added.version)}", added.is_news, *news
+                )
+            else:
+                path, is_news = self.quarantine.add(staged, now)
+                committed = Committed(staged, Outcome.QUARANTINED, f"quarantine/{path}", is_news)
+            if finishes:
+                self._remember(*finishes)
+        if added and added.versions > 1:
+            with self.ledger.transaction():
+                self.archive.tidy(added.version)
+        staging.clear_intent(staged)
+        return committed

@@ -1,0 +1,1 @@
+"""Stitch, derive and render: arrays in, arrays out."""

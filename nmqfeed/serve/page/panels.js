@@ -1,0 +1,118 @@
+// The health line, the grid of cycles, one cell's detail, and the quarantine.
+
+import { $, clockTime, duration, el, fill, readable, seconds } from "./common.js";
+
+export function showTrouble(level, word, text) {
+  $("health").className = level;
+  fill($("health"), el("b", {}, word), text);
+  document.title = `${word} · nmqfeed`;
+}
+
+export function showHealth(health, feed, recent, now) {
+  if (health.problems.length) return showTrouble("bad", "✕ FAILING", health.problems.join("; "));
+  if (!feed) return showTrouble("", "✓ OK", "No feed is configured.");
+  const judged = recent.filter((cycle) => cycle.state !== "pending");
+  const last = judged.at(-1);
+  const quiet = feed.last_arrival && now - seconds(feed.last_arrival);
+  const facts = [feed.last_arrival ? `last file ${duration(quiet)} ago` : "no file has arrived yet"];
+  if (last) facts.push(`${judged.filter((cycle) => cycle.state === "complete").length} of the last ${judged.length} cycles complete`);
+  if (health.backlog > 20) facts.push(`${health.backlog} files waiting`);
+  facts.push(...health.warnings);
+  const say = (level, word, ...first) => showTrouble(level, word, [...first, ...facts].join(" · "));
+  if (last?.state === "missing") return say("bad", "✕ NO DATA", `nothing came for ${clockTime(last.time)}`);
+  if (last?.state === "partial") {
+    const tiles = last.tiles.filter((tile) => tile.state !== "complete").map((tile) => tile.tile);
+    return say("warn", "▲ GAPS", `${clockTime(last.time)} is incomplete in tile ${tiles.join(", ")}`);
+  }
+  if (health.warnings.length) return say("warn", "▲ WARNING");
+  return feed.last_arrival ? say("", "✓ OK") : say("warn", "… WAITING");
+}
+
+function cell(cycle, tile, state, go) {
+  const symbol = { complete: "✓", missing: "✕", partial: `${tile.received}`, pending: tile.received ? `${tile.received}…` : "…" };
+  const marks = ["late", "delayed", "revised"].filter((mark) => tile[mark].length);
+  const words = [tile.state, `${tile.received} of ${tile.expected} products`, ...marks, tile.final ? "final" : "provisional"];
+  const key = `${tile.tile}@${cycle.time}`;
+  const label = `Tile ${tile.tile}, ${clockTime(cycle.time)}: ${words.join(", ")}`;
+  const attributes = {
+    class: `cell ${tile.state}${tile.final ? "" : " provisional"}`,
+    title: label,
+    "aria-label": label,
+    "aria-pressed": String(state.cell === key),
+    "data-cell": key,
+    onclick: () => go({ cell: key }),
+  };
+  return el("td", {}, el("button", attributes, symbol[tile.state], marks.map((mark) => el("i", { class: `mark ${mark}` }, mark[0].toUpperCase()))));
+}
+
+export function showCycles(feed, cycles, shown, state, go) {
+  const head = el("tr", {}, el("th", { scope: "col" }, "UTC"), feed.tiles.map((tile) => el("th", { scope: "col" }, tile)));
+  const rows = cycles.toReversed().map((cycle) =>
+    el(
+      "tr",
+      { "aria-current": cycle.time === shown && "time" },
+      el("th", { scope: "row" }, el("button", { title: `Show ${readable(cycle.time)}`, onclick: () => go({ time: cycle.time, loop: "" }) }, clockTime(cycle.time))),
+      cycle.tiles.map((tile) => cell(cycle, tile, state, go)),
+    ),
+  );
+  fill($("cycles"), el("thead", {}, head), el("tbody", {}, rows));
+  fill($("cycles-title"), "Cycles by tile ", el("span", { class: "faint" }, cycles.at(-1)?.time.slice(0, 10)));
+  const newest = feed.newest_valid_time;
+  const empty = !cycles.some((cycle) => cycle.tiles.some((tile) => tile.received));
+  const jump = newest && el("button", { onclick: () => go({ time: newest, until: newest }) }, `Go to the newest data, ${readable(newest)}`);
+  fill($("cycles-note"), empty && [cycles.length ? "No data in these cycles. " : "No cycle has been due since the service first ran. ", jump]);
+}
+
+function fileItem(file) {
+  const name = `${file.product}${file.level === null ? "" : ` ${file.level} m`} (${file.format})`;
+  const notes = [
+    `${Math.ceil(file.size / 1000).toLocaleString("en")} kB`,
+    file.timeliness?.replace("_", " "),
+    file.backfill && "backfill",
+    file.version > 1 && `revision ${file.version - 1}`,
+    !file.current && "superseded",
+    file.expired && "expired",
+  ];
+  return el(
+    "li",
+    {},
+    file.url ? el("a", { href: `.${file.url}`, download: "" }, name) : name,
+    ` ${notes.filter(Boolean).join(", ")}`,
+    file.arrivals.map((arrival) => el("div", { class: "faint" }, `${readable(arrival.time)} (+${duration(arrival.latency)}) ${arrival.outcome}: ${arrival.source}`)),
+    file.warnings.map((warning) => el("div", { class: "warning" }, `▲ ${warning}`)),
+  );
+}
+
+export function showDetail(detail, go) {
+  $("detail").hidden = !detail;
+  if (!detail) return;
+  const close = el("button", { "aria-label": "Close", onclick: () => go({ cell: "" }) }, "×");
+  if (detail.error) return fill($("detail"), el("h2", {}, close, detail.error));
+  const networks = { wsr88d: "WSR-88D", tdwr: "TDWR", canadian: "Canadian", other: "Other radars" };
+  const levels = (name) => (detail.missing_levels[name] ? ` at ${detail.missing_levels[name].join(", ")} m` : "");
+  const facts = {
+    State: `${detail.state}, ${detail.received} of ${detail.expected} products, ${detail.final ? "final" : `provisional until ${clockTime(detail.final_at)}`}`,
+    Missing: detail.missing.map((name) => name + levels(name)).join(", "),
+    Late: detail.late.join(", "),
+    Delayed: detail.delayed.join(", "),
+    Revised: detail.revised.join(", "),
+    Coverage: detail.covered !== null && `${(100 * detail.covered).toFixed(1)}% of the tile`,
+    "Canadian data": detail.canadian_valid_time ? `present, from about ${clockTime(detail.canadian_valid_time)} (30 minutes older)` : detail.canadian,
+    ...Object.fromEntries(Object.entries(detail.radar_ids ?? {}).map(([network, ids]) => [networks[network], ids.join(" ")])),
+    "Dropped out": detail.dropped_radars.join(" "),
+  };
+  fill(
+    $("detail"),
+    el("h2", {}, close, `Tile ${detail.tile}, ${readable(detail.time)}`),
+    el("dl", {}, Object.entries(facts).flatMap(([name, text]) => (text ? [el("dt", {}, name), el("dd", {}, text)] : []))),
+    el("ul", {}, detail.files.map(fileItem)),
+  );
+}
+
+export function showQuarantine({ total, entries }) {
+  const items = entries.map((entry) =>
+    el("li", {}, el("b", {}, entry.reason), ` ${entry.message}`, el("div", { class: "faint" }, `${readable(entry.quarantined)} ${entry.source}`)),
+  );
+  const more = total > entries.length && el("li", { class: "faint" }, `and ${total - entries.length} more: nmqfeed quarantine list`);
+  fill($("quarantine"), total ? items : el("li", { class: "faint" }, "None."), more);
+}

@@ -1,0 +1,49 @@
+"""How far each input file has been read, so that an unchanged one is never decoded twice."""
+
+import os
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.records import Via
+
+
+class Seen(NamedTuple):
+    signature: str  # of the file once all of it had been dealt with; empty until then
+    offset: int  # where to go on, if the file has only grown
+    prefix: str  # digest of the bytes before `offset`
+    clean: bool  # nothing in it was refused
+
+
+def signature(status: os.stat_result) -> str:
+    """The change time is in it because a copy can keep size and modification time."""
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def _key(via: Via, path: str) -> tuple[str, bytes, bytes]:
+    return via, *os.path.split(os.fsencode(path))
+
+
+def get(ledger: Ledger, via: Via, path: str) -> Seen | None:
+    sql = "SELECT signature, offset, prefix, clean FROM seen WHERE via = ? AND folder = ? AND name = ?"
+    row = ledger.execute(sql, *_key(via, path)).fetchone()
+    return Seen(*row) if row else None
+
+
+def put(ledger: Ledger, via: Via, path: str, seen: Seen) -> None:
+    ledger.execute("INSERT OR REPLACE INTO seen VALUES (?, ?, ?, ?, ?, ?, ?)", *_key(via, path), *seen)
+
+
+def in_folder(ledger: Ledger, via: Via, folder: str) -> dict[str, tuple[str, bool]]:
+    """Each name's signature, and whether it was clean."""
+    sql = "SELECT name, signature, clean FROM seen WHERE via = ? AND folder = ?"
+    return {os.fsdecode(name): (sign, clean) for name, sign, clean in ledger.execute(sql, via, os.fsencode(folder))}
+
+
+def folders(ledger: Ledger, via: Via) -> set[str]:
+    return {os.fsdecode(folder) for (folder,) in ledger.execute("SELECT DISTINCT folder FROM seen WHERE via = ?", via)}
+
+
+def forget(ledger: Ledger, via: Via, paths: Iterable[str]) -> None:
+    for path in paths:
+        ledger.execute("DELETE FROM seen WHERE via = ? AND folder = ? AND name = ?", *_key(via, path))
