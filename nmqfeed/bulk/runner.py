@@ -66,12 +66,6 @@ class Runner:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def limit(self, timeout: float) -> None:
-        """Set the time that one call may take."""
-        self._timeout = timeout
-        if isinstance(self._executor, WorkerPool):
-            self._executor.timeout = timeout
-
     def _submit(self, function: Callable[[K], T], item: K) -> Future[T]:
         if self._remote:
             return self._executor.submit(_isolated, self._timeout, function, item)

@@ -90,7 +90,11 @@ def _data_dir(config: Config) -> Iterator[Result]:
 
 def _watched(config: Config) -> Iterator[Result]:
     folders, archive = 0, (config.data_dir / "archive").resolve()
-    faults: list[str] = []
+    walker, faults = Walker(config.data_dir, config.spool.ignore), list[str]()
+
+    def on_error(_: str, error: OSError) -> None:
+        faults.append(describe(error))
+
     for root in config.watch:
         faults.clear()
         if archive.is_relative_to(root.resolve()):
@@ -100,10 +104,7 @@ def _watched(config: Config) -> Iterator[Result]:
         if not os.path.lexists(root):
             yield Result("warning", "watch", f"{root} does not exist; the daemon will wait for pqact to make it")
             continue
-        walk = Walker(config.data_dir, config.spool.ignore).folders(
-            str(root), lambda path, error: faults.append(describe(error))
-        )
-        for folder, entries in walk:
+        for folder, entries in walker.folders(str(root), on_error):
             folders += 1
             faults += (
                 f"{entry.path} cannot be read by this user" for entry in entries[-1:] if not os.access(entry, os.R_OK)

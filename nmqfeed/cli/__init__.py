@@ -1,5 +1,7 @@
 """The `nmqfeed` command. Each module has a group of commands, and is imported only when one of them is run."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -46,6 +48,10 @@ class _Commands(click.Group):
         return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name) if name in _MODULES else None
 
     def invoke(self, ctx: click.Context) -> Any:
+        gc.set_threshold(
+            50_000
+        )  # imports make many objects and no garbage; the default wastes a tenth of a second on them
+        atexit.register(gc.freeze)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts and workers are cleared away
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

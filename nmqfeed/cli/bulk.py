@@ -4,24 +4,24 @@ import json
 import os
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from nmqfeed.bulk import backfill
 from nmqfeed.bulk.runner import Runner
 from nmqfeed.cli import options
 from nmqfeed.cli.output import Bar, say, summary
+from nmqfeed.config import Config
+from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.pool import cores
 from nmqfeed.ingest.task import PRELOAD
 from nmqfeed.logs import printable
 from nmqfeed.store.records import Outcome
 from nmqfeed.units import counted
 
-if TYPE_CHECKING:
-    from nmqfeed.config import Config
 
-
-def load_for_writing(path: Path) -> "Config":
+def load_for_writing(path: Path) -> Config:
     config = options.load_config(path)
     if os.geteuid() == 0 and config.data_dir.exists() and config.data_dir.stat().st_uid != 0:
         click.echo(f"warning: files made as root may be unwritable for the owner of {config.data_dir}", err=True)
@@ -47,15 +47,13 @@ def ingest(
     as_json: bool,
 ) -> None:
     """Archive files and folders as backfill. It is safe beside the daemon, and resumes when run again."""
-    # The workers start first, so that they import numpy while this process reads the configuration.
-    with Runner(workers or cores(), scheduler, preload=PRELOAD) as runner:
-        from nmqfeed.bulk import backfill
-        from nmqfeed.ingest.committer import Committer
-
-        config = load_for_writing(config_path)
-        runner.limit(config.decode_timeout)
-        with Committer(config, time.time, notify_backfill=notify) as committer, Bar("ingest") as bar:
-            tally = backfill.ingest(committer, runner, paths, bar, again=again)
+    config = load_for_writing(config_path)
+    with (
+        Runner(workers or cores(), scheduler, timeout=config.decode_timeout, preload=PRELOAD) as runner,
+        Committer(config, time.time, notify_backfill=notify) as committer,
+        Bar("ingest") as bar,
+    ):
+        tally = backfill.ingest(committer, runner, paths, bar, again=again)
     summary(tally, [*Outcome, "unchanged", "failed"], as_json, "no files were found")
     raise SystemExit(bool(tally[Outcome.QUARANTINED] or tally["failed"]))
 

@@ -1,11 +1,10 @@
 """What the simulated feed sends, and when: mostly on time, with each kind of mishap once an hour."""
 
+import gzip
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-
-from isal import igzip
 
 from nmqfeed.catalog import Grid
 from nmqfeed.catalog.grids import NMQ
@@ -53,7 +52,7 @@ def _tile(grid: Grid, tile: str, cycle: int, arrival: float, down: set[str], suf
     ]
     return [
         Delivery(
-            arrival + 7 * index, f"tile{tile}/{name}/{stamp(cycle)}{suffix}.gz", igzip.compress(content, 2, mtime=0)
+            arrival + 7 * index, f"tile{tile}/{name}/{stamp(cycle)}{suffix}.gz", gzip.compress(content, 2, mtime=0)
         )
         for index, (name, content) in enumerate(files)
     ]

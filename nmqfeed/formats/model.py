@@ -13,7 +13,9 @@ from nmqfeed.catalog.products import NO_COVERAGE, NO_ECHO
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-Array: TypeAlias = "NDArray[Any]"
+    Array: TypeAlias = NDArray[Any]
+else:
+    Array = Any
 
 BLOCK_BYTES = 1 << 20  # stays in the processor's cache from inflation to statistics
 MAX_SIDE = 100_000

@@ -4,11 +4,11 @@ import struct
 from collections.abc import Iterator
 
 import numpy as np
-from isal import igzip_lib, isal_zlib
+from zlib_ng import zlib_ng
 
 from nmqfeed.catalog import Geometry
 from nmqfeed.formats.model import Array, BadFile, Reason, row_spans
-from nmqfeed.formats.stream import IsalError, Stream
+from nmqfeed.formats.stream import Stream, ZlibError
 
 # (bit depth, colour type) -> Pillow's mode, bytes per cell
 _MODES = {(8, 0): ("L", 1), (16, 0): ("I;16B", 2), (8, 2): ("RGB", 3), (8, 6): ("RGBA", 4)}
@@ -27,9 +27,9 @@ def _chunks(stream: Stream, end: int) -> Iterator[tuple[bytes, bytes]]:
         length, kind = struct.unpack(">I4s", stream.read(8))
         if stream.position + length + 4 > end:
             raise _damaged("a chunk runs past the data section")
-        checksum = isal_zlib.crc32(kind)
+        checksum = zlib_ng.crc32(kind)
         for part in stream.read_until(stream.position + length):
-            checksum = isal_zlib.crc32(part, checksum)
+            checksum = zlib_ng.crc32(part, checksum)
             yield kind, part
         if int.from_bytes(stream.read(4)) != checksum:
             raise BadFile(Reason.BAD_CHECKSUM, "a checksum of the PNG in the GRIB2 message does not match")
@@ -61,16 +61,16 @@ def strips(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[
     if bits > 8 * width:
         raise _damaged(f"it has {8 * width} bits for each cell, and the header says {bits}")
     compressed = (data for kind, data in chunks if kind == b"IDAT")
-    inflater = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_ZLIB)
+    inflater = zlib_ng.decompressobj()
 
     def inflate(size: int) -> Iterator[bytes]:
         while size and not inflater.eof:
-            more = next(compressed, None) if inflater.needs_input else b""
+            more = inflater.unconsumed_tail or next(compressed, b"")
             try:
-                data = inflater.decompress(more or b"", size)
-            except IsalError as error:
+                data = inflater.decompress(more, size)
+            except ZlibError as error:
                 raise _damaged(error) from None
-            if more is None and not data and not inflater.eof:
+            if not (more or data or inflater.eof):
                 raise _damaged("its data stops short")
             size -= len(data)
             yield data

@@ -5,18 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import cast
 
-from isal import igzip_lib
 from xxhash import xxh3_128
+from zlib_ng import zlib_ng  # on mosaics, with their long runs, twice as fast as ISA-L
 
 from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Reason
 from nmqfeed.units import size_text
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
+GZIP_WBITS = 31
 HEAD_BYTES = 128  # enough to tell any format, and less than the smallest product
 _MAX_PADDING = 1 << 24
 
 IsPadding = Callable[[bytes], bool]
-IsalError = cast(type[Exception], igzip_lib.IsalError)
+ZlibError = cast(type[Exception], zlib_ng.error)
 
 
 class Stream(ABC):
@@ -44,7 +45,7 @@ class Stream(ABC):
         return data
 
     def peek(self, size: int) -> bytes:
-        while len(self.unread) < size and (more := self._pull(size - len(self.unread))):
+        while len(self.unread) < size and (more := self._pull(max(size - len(self.unread), HEAD_BYTES))):
             self.unread += more
         return self.unread[:size]
 
@@ -115,25 +116,24 @@ class Gzip(Stream):
     ) -> None:
         super().__init__(descriptor, start, stop, limit)
         self._begins_product = begins_product
-        self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+        self._member = zlib_ng.decompressobj(GZIP_WBITS)
         self._done = False
         self.damaged = False  # the gzip itself is at fault, not what it holds
 
     def _inflate(self, size: int) -> bytes:
         """More of the current member; nothing once its checksum has passed."""
         while not (self._done or self._member.eof):
-            raw = self._raw(1 << 17) if self._member.needs_input else b""
-            starved = self._member.needs_input and not raw
+            raw = self._member.unconsumed_tail or self._raw(1 << 18)
             try:
                 data = self._member.decompress(raw, size)
-            except IsalError as error:
-                self.damaged = True
-                if "checksum" in str(error):
+            except ZlibError as error:
+                self.damaged, cause = True, str(error).rpartition(": ")[2]
+                if cause in ("incorrect data check", "incorrect length check"):
                     raise BadFile(Reason.BAD_CHECKSUM, "the gzip checksum does not match the content") from None
-                raise BadFile(Reason.CORRUPT, f"the gzip data is damaged ({error})") from None
+                raise BadFile(Reason.CORRUPT, f"the gzip data is damaged ({cause})") from None
             if self._member.eof:
                 self._offset = self.end = self._offset - len(self._member.unused_data)
-            elif starved and not data:
+            elif not (raw or data):
                 self.damaged = True
                 raise BadFile(Reason.TRUNCATED, "the gzip stream stops before its end")
             if data:
@@ -144,7 +144,7 @@ class Gzip(Stream):
         """The first bytes of the next member, if there is one and it continues this product."""
         end = self.end
         if not self._done and end < self._stop and GZIP_MAGIC.startswith(os.pread(self._descriptor, 3, end)):
-            self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+            self._member = zlib_ng.decompressobj(GZIP_WBITS)
             head = self._inflate(HEAD_BYTES)
             if not self._begins_product(head):
                 return head

@@ -1,5 +1,7 @@
 """Count and bound a variable's cells, block by block."""
 
+from functools import reduce
+
 import numpy as np
 
 from nmqfeed.formats.model import Array, Variable
@@ -31,19 +33,21 @@ class Tally:
         self.high: int | None = None
         self._codes = tuple(dict.fromkeys((*variable.no_coverage, *variable.no_echo)))
         self._top_code = max(self._codes, default=-1 << 62)
+        self._dtype: object = None
+        self._words: Array  # each code, repeated to fill eight bytes
 
     def add(self, level: int, cells: Array) -> None:
         cells = (cells[::-1] if cells.strides[0] < 0 else cells).reshape(-1)
         per_line = 64 // cells.itemsize
         lines = cells.size // per_line
         words, tail = cells[: lines * per_line].view("u8"), cells[lines * per_line :]
-        mixed = np.ones(lines, bool)
-        for code in self._codes:
-            word = np.full(per_line // 8, code, cells.dtype).view("u8")[0]
-            other = (words != word).view("u8") != 0
-            mixed &= other
-            if code in self.variable.no_coverage:
-                self.uncovered[level] += per_line * (lines - int(np.count_nonzero(other)))
+        if self._dtype is None or cells.dtype != self._dtype:
+            self._dtype = cells.dtype
+            self._words = np.array(self._codes, cells.dtype).repeat(per_line // 8).view("u8")
+        others = [(words != word).view("u8") != 0 for word in self._words]
+        for other in others[: len(self.variable.no_coverage)]:
+            self.uncovered[level] += per_line * (lines - int(np.count_nonzero(other)))
+        mixed = reduce(np.logical_and, others) if others else np.ones(lines, bool)
         kept = words.reshape(lines, 8).compress(mixed, axis=0).view(cells.dtype).reshape(-1)
         self._count(level, np.concatenate((kept, tail), dtype=cells.dtype.newbyteorder("=")))
 

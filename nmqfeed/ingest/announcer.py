@@ -85,6 +85,8 @@ class Announcer:
         ledger, key = self._ledger, f"final_through {feed.name}"
         if (through := ledger.get(key)) is None:
             ledger.put(key, through := now)  # a feed is answerable from when it is first configured
+        if until <= through:
+            return []
         final, unbroken = [], through
         waiting = False
         for time in feed.cycles(

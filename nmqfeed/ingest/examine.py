@@ -9,14 +9,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from isal import isal_zlib
 from xxhash import xxh3_128
+from zlib_ng import zlib_ng
 
 from nmqfeed import durable, hook
 from nmqfeed.catalog import Catalog
 from nmqfeed.formats.model import BadFile, Reason
 from nmqfeed.formats.report import Report, Summary, judge, summarize
 from nmqfeed.formats.split import Piece, split, too_large
+from nmqfeed.formats.stream import GZIP_WBITS
 from nmqfeed.ingest.task import Examined, Task
 from nmqfeed.ingest.writers import has_writer
 from nmqfeed.logs import printable
@@ -91,7 +92,7 @@ def _series(report: Report) -> Series:
 
 
 def _gzipped(parts: Iterable[bytes]) -> Iterator[bytes]:
-    compressor = isal_zlib.compressobj(wbits=31)
+    compressor = zlib_ng.compressobj(wbits=GZIP_WBITS)
     yield from map(compressor.compress, parts)
     yield compressor.flush()
 

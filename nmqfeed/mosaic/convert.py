@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from isal import igzip
+from zlib_ng import gzip_ng
 
 from nmqfeed import durable
 from nmqfeed.catalog import Catalog, fold
@@ -25,7 +25,7 @@ from nmqfeed.times import stamp
 
 Target = Literal["nmq-netcdf", "hmrg", "cf-netcdf"]
 
-_gzip: Any = igzip.IGzipFile
+_gzip: Any = gzip_ng.GzipNGFile
 
 # Readers of the NMQ formats know these by their old names.
 _NMQ_NAMES = {"MergedReflectivityQC": "mrefl_mosaic", "MergedReflectivityQCComposite": "cref"}
@@ -56,7 +56,7 @@ def write(planes: Planes, target: Path, to: str) -> None:
         if to == "cf-netcdf":
             cf.write(planes, draft)
             return
-        with draft.open("wb") as raw, _gzip("", "wb", 2, raw, mtime=0) if gzipped else raw as file:
+        with draft.open("wb") as raw, _gzip("", "wb", 3, raw, mtime=0) if gzipped else raw as file:
             (hmrg if to == "hmrg" else netcdf).write(_AsNmq(planes), file)
 
 

@@ -1,0 +1,26 @@
+"""`nmqfeed ingest` beside the floor and a plain script: python -m benchmarks.ingest [FOLDER]"""
+
+import shutil
+
+from benchmarks.common import NMQFEED, baseline, configure, cycle_folder, measure, median, scratch
+
+RUNS = 7
+
+if __name__ == "__main__":
+    with scratch() as work:
+        cycle = cycle_folder(work)
+        config, paths = configure(work), sorted(cycle.rglob("*.gz"))
+        print(f"{len(paths)} files, {sum(path.stat().st_size for path in paths) / 1e6:.0f} MB; medians of {RUNS} runs")
+        floors, ingests = [], []
+        for _ in range(RUNS):  # in turns, so that a change in the machine's load falls on both
+            floors.append(baseline("inflate", cycle))
+            ingests.append(measure(NMQFEED, "ingest", "-c", config, "--workers", 2, *paths))
+            shutil.rmtree(work / "data")
+        floor = median(floors)
+        costs = {
+            "floor": floor,
+            "nmqfeed ingest": median(ingests),
+            "plain script": baseline("plain", cycle, work / "spool"),
+        }
+        for name, cost in costs.items():
+            print(f"{name:<16}{cost}   {cost.wall / floor.wall:5.2f} x wall {cost.cpu / floor.cpu:5.2f} x CPU")
