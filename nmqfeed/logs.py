@@ -89,7 +89,7 @@ class Handler(logging.StreamHandler):  # type: ignore[type-arg]
 
 
 def configure(level: str, format: str) -> None:
-    logging.basicConfig(handlers=[Handler(format == "json")], level=logging.WARNING, force=True)
+    logging.basicConfig(handlers=[Handler(format == "json")], format="%(message)s", level=logging.WARNING, force=True)
     _logger.setLevel(level.upper())
 
 

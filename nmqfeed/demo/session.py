@@ -63,7 +63,8 @@ class Session:
 
     def wait_until_caught_up(self) -> None:
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        while True:
+        deadline = time.monotonic() + 30
+        while time.monotonic() < deadline:
             self._check_daemon()
             with suppress(OSError), opener.open(f"{self.url}healthz", timeout=5) as response:
                 if json.load(response)["backlog"] == 0 and " archived " in self.log_path.read_text():
