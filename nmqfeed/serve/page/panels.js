@@ -90,12 +90,13 @@ export function showDetail(detail, go) {
   if (detail.error) return fill($("detail"), el("h2", {}, close, detail.error));
   const networks = { wsr88d: "WSR-88D", tdwr: "TDWR", canadian: "Canadian", other: "Other radars" };
   const levels = (name) => (detail.missing_levels[name] ? ` at ${detail.missing_levels[name].join(", ")} m` : "");
+  const names = (list) => (list.length > 1 && list.length === detail.expected ? "every product" : list.map((name) => name + levels(name)).join(", "));
   const facts = {
     State: `${detail.state}, ${detail.received} of ${detail.expected} products, ${detail.final ? "final" : `provisional until ${clockTime(detail.final_at)}`}`,
-    Missing: detail.missing.map((name) => name + levels(name)).join(", "),
-    Late: detail.late.join(", "),
-    Delayed: detail.delayed.join(", "),
-    Revised: detail.revised.join(", "),
+    Missing: names(detail.missing),
+    Late: names(detail.late),
+    Delayed: names(detail.delayed),
+    Revised: names(detail.revised),
     Coverage: detail.covered !== null && `${(100 * detail.covered).toFixed(1)}% of the tile`,
     "Canadian data": detail.canadian_valid_time ? `present, from about ${clockTime(detail.canadian_valid_time)} (30 minutes older)` : detail.canadian,
     ...Object.fromEntries(Object.entries(detail.radar_ids ?? {}).map(([network, ids]) => [networks[network], ids.join(" ")])),

@@ -1,0 +1,117 @@
+import csv
+import os
+import re
+import subprocess
+import sys
+
+import click
+
+import nmqfeed as package
+from nmqfeed.cli import main
+from tests.harness import ROOT, nmqfeed
+from tests.writers import T0, hmrg, netcdf, volume
+
+RANGE = ("--from", "20110315-123000", "--to", "2011-03-15 12:35")
+
+
+def test_status_as_a_table_and_in_detail(site):
+    site.take(volume() + netcdf() + hmrg(radars=("KTLX", "WUJ")))
+    site.take(hmrg(seed=1, radars=("KTLX", "WUJ")), T0 + 900, name="VIL.20110315.1235")
+    site.take(hmrg(tile="2"), T0 + 900)
+    lines = site.run("status", *RANGE, env=os.environ | {"TZ": "XYZ-9"}).stdout.splitlines()
+    assert [line.split() for line in lines[1:3]] == [
+        ["2011-03-15T12:30:00Z", "missing", "--", "--"],
+        ["2011-03-15T12:35:00Z", "partial", "ok", "DR", "1/3", "L"],
+    ]
+    assert "tile 2 lacks mrefl_mosaic, vil" in lines[3]
+    assert "ok *" in site.run("status", *RANGE, "--as-of", "2011-03-15T12:37Z").stdout
+    detail = site.run("status", "--tile", "1", "--cycle", "2011-03-15T12:35").stdout
+    for words in (
+        "canadian radars: WUJ",
+        "30 minutes older",
+        "version 1, superseded",
+        "15m  revised",
+        "warning: the name says VIL",
+    ):
+        assert words in detail
+    assert "newest data is valid at 2011-03-15T12:35:00Z" in site.run("status").stdout
+    assert "limit is 200,000" in site.run("status", "--from", "2011-03-15", status=2).stderr
+    assert "not a time" in site.run("status", "--from", "3/4/11", status=2).stderr
+
+
+def test_the_report_in_three_forms(site):
+    site.take(hmrg())
+    rows = site.json("report", *RANGE)["rows"]
+    assert [row["complete_percent"] for row in rows] == [0, 50, 0, 0, 0, 0]
+    (row,) = csv.DictReader(site.run("report", *RANGE, "--csv", "--tile", "1", "--product", "CREF").stdout.splitlines())
+    assert (row["latency_p99"], row["outages"]) == ("60.0", "2011-03-15T12:30:00Z/2011-03-15T12:30:00Z")
+    assert (
+        "tile 2, 2011-03-15T12:30:00Z to 2011-03-15T12:35:00Z (2 cycles): every product"
+        in site.run("report", *RANGE).stdout
+    )
+
+
+def commands(group, path=()):
+    for name in group.list_commands(None):
+        command = group.get_command(None, name)
+        yield from commands(command, (*path, name)) if isinstance(command, click.Group) else [((*path, name), command)]
+
+
+def test_every_option_has_help_and_every_command_is_in_the_manual():
+    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    for path, command in commands(main):
+        assert command.help and all(option.help for option in command.params if isinstance(option, click.Option))
+        assert f"nmqfeed {' '.join(path)}" in manual
+    assert "inspect" in nmqfeed("--help").stdout
+
+
+def test_the_manual_has_every_key_metric_and_reason():
+    from nmqfeed.config import feeds, settings, subscribers
+    from nmqfeed.formats.model import Reason
+    from nmqfeed.serve.gauges import _GAUGES
+    from nmqfeed.serve.metrics import Metrics
+
+    manual = set(re.findall(r"\w+", "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))))
+    sections = [
+        v
+        for module in (feeds, settings, subscribers)
+        for v in vars(module).values()
+        if isinstance(v, type) and hasattr(v, "model_fields")
+    ]
+    keys = {field.alias or name for section in sections for name, field in section.model_fields.items()}
+    own = [family for family in Metrics().registry.collect() if family.name.startswith("nmqfeed")]
+    metrics = {family.name + {"counter": "_total", "info": "_info"}.get(family.type, "") for family in own}
+    assert keys | set(Reason) | metrics | {f"nmqfeed_{name}" for name in _GAUGES} <= manual
+
+
+def test_the_public_api_is_these_names():
+    assert [getattr(package, name).__name__ for name in package.__all__] == [
+        *("BadFile", "Field", "Incompatible", "Product", "convert", "derive", "read", "read_all")
+    ]
+
+
+def test_a_built_wheel_holds_all_that_the_commands_need(tmp_path, saved):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    install = [
+        "install",
+        "-q",
+        "--no-deps",
+        "--no-index",
+        "--no-compile",
+        "--target",
+        tmp_path / "there",
+        *tmp_path.glob("*.whl"),
+    ]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
+    source = {path.relative_to(ROOT) for path in (ROOT / "nmqfeed").rglob("*.*") if "__pycache__" not in path.parts}
+    assert [path for path in source if not (tmp_path / "there" / path).exists()] == []
+    assert (tmp_path / "there/share/nmqfeed/systemd/nmqfeed.service").exists()
+    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "there")}, "check": True}
+    subprocess.run(["there/bin/nmqfeed-hook", "--inbox", "data/inbox", "file", saved(hmrg())], **elsewhere)
+    subprocess.run(["there/bin/nmqfeed", "ingest", "-c", saved(b"data_dir: data", "c.yaml"), "data/inbox"], **elsewhere)
+    assert next((tmp_path / "data/archive").rglob("*.hmrg")).read_bytes() == hmrg()

@@ -1,0 +1,77 @@
+import re
+
+import pytest
+
+from nmqfeed.config import ConfigError, load
+from tests.harness import ROOT, nmqfeed
+
+CLEAN = "data_dir: data  # é\nwatch: [spool]\nfeeds:\n  nmq:\n    tiles: [1, 08]\n    deadline: 12m\n"
+
+
+def test_defaults(saved, tmp_path):
+    config = load(saved(b"data_dir: data"))
+    (feed,) = config.feeds.values()
+    assert (config.data_dir, str(config.listen)) == (tmp_path / "data", "127.0.0.1:9388")
+    assert (len(feed.tiles), len(feed.products), feed.cadence, feed.deadline) == (8, 19, 300, 600)
+    assert [feed.grace(tile) for tile in feed.tiles] == [1800] * 4 + [0] * 4
+    assert "cs_pcp_flag" not in feed.products
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("\n", "\t\r\n").encode(),
+        CLEAN.replace("data_dir", "Data-Dir").replace("12m", "12 Minutes").replace("[1,", "[Tile1,").encode(),
+        CLEAN.replace("[spool]", "spool").encode() + b"retention:\n",
+    ],
+)
+def test_files_as_people_save_them(saved, raw):
+    clean, other = load(saved(CLEAN.encode())), load(saved(raw))
+    assert (other.data_dir, other.watch, other.feeds) == (clean.data_dir, clean.watch, clean.feeds)
+    assert clean.feeds["nmq"].tiles == ("1", "8")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("wach: [a]", "'wach' is not a known key (did you mean watch?); allowed: data_dir"),
+        ("feeds: {nmq: {tiles: [9]}}", "feeds.nmq.tiles: '9' is not a known tile; allowed: 1, 2"),
+        ("feeds: {nmq: {products: [crf]}}", "feeds.nmq.products: 'crf' is not a known product (did you mean cref?)"),
+        ("feeds: {nmq: {deadline: 10}}", "feeds.nmq.deadline: '10' is not a duration"),
+        ("feeds: {nmq: {cadence: 0s}}", "feeds.nmq.cadence"),
+        ("feeds: {nmq: {format: xml}}", "feeds.nmq.format: Input should be 'hmrg', 'netcdf' or 'grib2'"),
+        ("feeds: {mine: {}}", "feeds.mine.grid: 'mine' is not a known grid"),
+        ("listen: localhost:99999", "listen: 'localhost:99999' is not an address"),
+        ("watch: [d/archive/nmq]", "watch: "),
+        ("data_dir: e", "line 2: data_dir is given twice"),
+        ("feeds:\n\tnmq: {}", "line 3: a tab"),
+        ("grids: {../x: {tiles: {}}}", "is not a name"),
+        ("grids: {x: {tiles: {a: {nx: 1001, ny: 1501, nw_lat: 55, nw_lon: -90}}}}", "this is tile 3 of nmq"),
+        ("retention: {products: {crf: 1d}}", "retention.products"),
+        ("retention: {pinned: [{from: 2011-03-02, to: 2011-03-01}]}", "retention.pinned.0"),
+        ("subscribers: {a: {type: mail}}", "subscribers.a: 'mail' is not a known `type`; allowed: ldm"),
+        ("subscribers: {a: {type: ldm}}", "subscribers.a.queue: this key is required"),
+        ("subscribers: {a: {type: directory, directory: o, path: ../x}}", "subscribers.a.path"),
+        ("subscribers: {a: {type: command, command: ['{time.year}']}}", "not a known template field"),
+        ("subscribers: {a: {type: command, command: run now}}", "subscribers.a.command"),
+        ("subscribers: {a: {type: webhook, url: 'file:///x'}}", "subscribers.a.url"),
+    ],
+)
+def test_a_wrong_configuration_names_the_key(saved, text, words):
+    with pytest.raises(ConfigError, match=re.escape(words)):
+        load(saved(f"data_dir: d\n{text}".encode()))
+
+
+def test_the_command_exits_with_2(saved, tmp_path):
+    assert "data_dir: this key is required" in nmqfeed("run", "-c", saved(b""), status=2).stderr
+    assert "No such file" in nmqfeed("status", "-c", tmp_path / "absent", status=2).stderr
+
+
+def test_the_examples_load_with_every_option_switched_on(saved):
+    assert load(ROOT / "etc/mrms.yaml").feeds["conus"].cadences["MultiSensor_QPE_01H_Pass1"] == 3600
+    text = re.sub(r"(?m)^( *)# (?= *\w+:( |$))", r"\1", (ROOT / "etc/nmqfeed.yaml").read_text())
+    config = load(saved(text.encode()))
+    assert len(config.subscribers) == 4 and config.retention.pinned and "taiwan" in config.grids

@@ -1,0 +1,47 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+pytest.register_assert_rewrite("tests.harness")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def site(tmp_path):
+    from tests.harness import Site
+
+    site = Site(tmp_path / "site")
+    yield site
+    for daemon in site.daemons:
+        daemon.kill()
+    for daemon in site.daemons:
+        assert "Traceback" not in daemon.log, daemon.log
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes bytes to a file, and returns its path."""
+
+    def save(content, name="product"):
+        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+        return path
+
+    return save
+
+
+@pytest.fixture
+def inspect(saved):
+    from nmqfeed.catalog import Catalog
+    from nmqfeed.formats.report import inspect_file
+    from tests.writers import T0
+
+    def inspect(content, name="product", limit=1 << 32, catalog=None):
+        return inspect_file(str(saved(content, name)), catalog or Catalog(), limit, T0 + 60)
+
+    return inspect

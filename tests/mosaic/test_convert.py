@@ -1,0 +1,145 @@
+import gzip
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray
+
+import nmqfeed
+from tests import harness
+from tests.harness import tool
+from tests.writers import LEVELS, T0, grib2, gz, hmrg, netcdf, volume, weather
+
+
+def test_a_volume_goes_to_netcdf_as_the_library_writes_it_and_back(saved, tmp_path):
+    cells = weather((4, 21, 31))
+    nmqfeed.convert(saved(volume(cells=cells, order=">")), tmp_path / "a.netcdf.gz", "nmq-netcdf")
+    assert gzip.decompress((tmp_path / "a.netcdf.gz").read_bytes()) == netcdf({"mrefl_mosaic": cells})
+    nmqfeed.convert(tmp_path / "a.netcdf.gz", tmp_path / "b", "hmrg")
+    back, expected = (tmp_path / "b").read_bytes(), volume(cells=cells, radars=("none",))
+    assert back[:64] + back[68:] == expected[:64] + expected[68:]  # all but the obsolete xy_scale
+
+
+def test_2d_files_are_joined_and_parted_with_every_cell_unchanged(saved, tmp_path):
+    fields = {"cref": weather((21, 31)), "etp18": weather((21, 31), 1).clip(-1000), "vil": weather((21, 31), 2)}
+    inputs = [
+        saved(hmrg(fields["vil"], name="VIL", units="kg/m2"), "v"),
+        saved(gz(hmrg(fields["etp18"], name="ETP", units="kmMSL", scale=1000, missing=-1)), "e"),
+        saved(hmrg(fields["cref"]), "c"),
+    ]
+    harness.nmqfeed("convert", *inputs, "-o", tmp_path / "all.netcdf", "--to", "nmq-netcdf")
+    assert (tmp_path / "all.netcdf").read_bytes() == netcdf(fields)
+    parted = nmqfeed.convert(tmp_path / "all.netcdf", tmp_path / "parted", "hmrg")
+    for path, cells in zip(parted, fields.values(), strict=True):
+        assert gzip.decompress(path.read_bytes()).endswith(cells[::-1].astype("<i2").tobytes())
+
+
+def nmq_tile(number, fill, **options):
+    north, west, ny, nx = {2: (55, -110, 1501, 2001), 3: (55, -90, 1501, 1001), 7: (40, -90, 2001, 1001)}[number]
+    return hmrg(np.full((ny, nx), fill), north=north, west=west, step=0.01, **options)
+
+
+def test_tiles_share_an_edge_and_missing_ones_are_no_coverage(saved, tmp_path):
+    inputs = [saved(nmq_tile(number, 100 * number), str(number)) for number in (7, 3, 2)]
+    done = harness.nmqfeed("convert", *inputs, "-o", tmp_path / "nation", "--to", "hmrg")
+    assert "missing tiles are written as no coverage: 1, 4, 5, 6, 8" in done.stderr
+    nation = nmqfeed.read(tmp_path / "nation")
+    values = nation["cref"].values
+    assert values.shape == (3501, 7001) and (nation.lat[-1], nation.lon[-1]) == (20, -60)
+    assert values[0, [2000, 3999, 4000, 5000]].tolist() == [20, 20, 30, 30] and values[
+        [1499, 1500, 3500], 4500
+    ].tolist() == [30, 70, 70]
+    assert nation["cref"].no_coverage.sum() == 3501 * 7001 - (1501 * 3001 + 2000 * 1001)
+
+    nmqfeed.convert(inputs, tmp_path / "box", "nmq-netcdf", box=(-90.02, 45, -89.98, 45.01))
+    cut = nmqfeed.read(tmp_path / "box")
+    assert (
+        cut.lon.tolist() == [-90.02, -90.01, -90, -89.99, -89.98]
+        and cut["cref"].values.tolist() == [[20, 20, 30, 30, 30]] * 2
+    )
+
+
+def test_grib2_levels_with_different_offsets_are_stacked(saved, tmp_path):
+    values = [weather((21, 31)) / 10, np.full((21, 31), -99.0), weather((21, 31), 1).clip(50) / 10]
+    inputs = [saved(grib2(values[i], parameter=(9, 0), level=LEVELS[i]), str(i)) for i in (2, 0, 1)]
+    nmqfeed.convert(inputs, tmp_path / "stack", "nmq-netcdf")
+    with netCDF4.Dataset(tmp_path / "stack") as file:
+        assert file["Height"][:].tolist() == list(LEVELS[:3]) and file["mrefl_mosaic"].Scale == 10
+        assert np.array_equal(file["mrefl_mosaic"][:], np.rint(np.array(values) * 10))
+
+
+@pytest.mark.parametrize(
+    ("inputs", "to", "words"),
+    [
+        (lambda: [hmrg(), hmrg(name="VIL", when=T0 + 300)], "cf-netcdf", "different valid times"),
+        (lambda: [hmrg(), volume()], "cf-netcdf", "different products"),
+        (lambda: [nmq_tile(3, 0), nmq_tile(7, 0, name="VIL")], "hmrg", "different products or levels"),
+        (lambda: [hmrg(), hmrg(seed=1)], "hmrg", "given twice"),
+        (lambda: [hmrg(), hmrg(tile="2")], "hmrg", "do not join"),
+        (lambda: [netcdf()], "hmrg", "name a folder"),
+        (lambda: [grib2(parameter=(9, 3), decimals=2, bits=24)], "hmrg", "16-bit"),
+        (lambda: [hmrg()[:-9]], "hmrg", "truncated"),
+    ],
+)
+def test_what_does_not_go_together_is_refused_and_nothing_is_written(saved, tmp_path, inputs, to, words):
+    paths = [saved(content, f"in/{number}") for number, content in enumerate(inputs())]
+    with pytest.raises((nmqfeed.Incompatible, nmqfeed.BadFile), match=words):
+        nmqfeed.convert(paths, tmp_path / ("out/x.nc" if to == "cf-netcdf" else "out/x.gz"), to)
+    assert not list((tmp_path / "out").iterdir())
+
+
+SOURCES = {
+    "hmrg": hmrg,
+    "volume": volume,
+    "netcdf": lambda: gz(netcdf(["cref", "vil", "etp18"])),
+    "grib2": lambda: grib2(parameter=(9, 3), decimals=2, bits=24),
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_xarray_gets_the_same_from_cf_and_from_the_engine(saved, tmp_path, source):
+    product = nmqfeed.read(path := saved(SOURCES[source]()))
+    nmqfeed.convert(path, tmp_path / "cf.nc", "cf-netcdf")
+    with xarray.open_dataset(tmp_path / "cf.nc") as converted, xarray.open_dataset(path, engine="nmqfeed") as direct:
+        xarray.testing.assert_identical(converted, direct)
+        assert converted.time.values == np.datetime64("2011-03-15T12:35") and np.array_equal(converted.lat, product.lat)
+        for name, field in product.fields.items():
+            np.testing.assert_allclose(converted[name], field.values, rtol=1e-6)
+            assert np.array_equal(converted[f"{name}_status"], field.no_echo + 2 * field.no_coverage)
+
+
+def test_cf_passes_a_checker(saved, tmp_path):
+    from cf_units import Unit
+
+    from nmqfeed.catalog.products import NMQ_PRODUCTS, mrms_products
+    from nmqfeed.formats import cf
+    from nmqfeed.formats.model import Variable
+
+    paths = [nmqfeed.convert(saved(make()), tmp_path / f"{name}.nc", "cf-netcdf")[0] for name, make in SOURCES.items()]
+    checker = [Path(sys.executable).with_name("compliance-checker"), "--test", "cf:1.8", "--criteria", "strict"]
+    done = subprocess.run([*checker, *paths], capture_output=True, text=True)
+    assert done.returncode == 0 and done.stdout.count("All tests passed") == len(paths), done.stdout
+    for kind in (*NMQ_PRODUCTS.values(), *mrms_products().values()):
+        attributes = next(iter(cf.describe(Variable(kind.name, kind.units, 1, (), ()), np.dtype("i2")).values()))
+        assert not Unit(attributes["units"]).is_unknown()
+
+
+def test_gdal_puts_it_in_the_right_place(saved, tmp_path):
+    cells = np.full((21, 31), -990)
+    cells[2, 5] = 475
+    nmqfeed.convert(saved(hmrg(cells)), tmp_path / "cf.nc", "cf-netcdf")
+    name = f"NETCDF:{tmp_path}/cf.nc:cref"
+    info = json.loads(subprocess.check_output([tool("gdalinfo"), "-json", "-stats", name]))
+    assert (
+        info["geoTransform"] == pytest.approx([-100.05, 0.1, 0, 45.05, 0, -0.1])
+        and "GEOGCRS" in info["coordinateSystem"]["wkt"]
+    )
+    assert (info["bands"][0]["minimum"], info["bands"][0]["scale"]) == (475, pytest.approx(0.1))
+    assert (
+        subprocess.check_output([tool("gdallocationinfo"), "-valonly", "-wgs84", name, "-99.5", "44.8"]).strip()
+        == b"475"
+    )

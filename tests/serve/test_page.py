@@ -1,0 +1,89 @@
+"""The page, in real Chromium, on a real daemon."""
+
+import time
+
+import pytest
+
+from nmqfeed.times import iso
+from tests.harness import tool
+from tests.writers import T0, hmrg, netcdf, volume
+
+sync_api = pytest.importorskip("playwright.sync_api")
+expect = sync_api.expect
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def page():
+    browser_path = tool("chromium")
+    with sync_api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-background-networking"])
+        page = browser.new_page(viewport={"width": 1500, "height": 900}, timezone_id="Asia/Tokyo")
+        page.errors, page.requested = [], []
+        page.on("pageerror", lambda error: page.errors.append(error))
+        page.on("request", lambda request: page.requested.append(request.url))
+        yield page
+        browser.close()
+    assert not page.errors
+
+
+def test_the_wall_display(site, page):
+    site.now = time.time()
+    cycle = int(site.now) // 300 * 300 - 1500
+    with site.committer() as committer:
+        committer.ledger.put("first_run", cycle - 300)
+    for when in (cycle - 300, cycle):
+        site.take(volume(when=when) + netcdf(when=when) + netcdf(when=when, tile="2"), when + 60)
+    site.take(netcdf(when=cycle, seed=1), cycle + 700)
+    site.take(hmrg(when=cycle, name="<img src=x id=evil>", radars=("WUJ", "<b>")), cycle + 60)
+    site.take(b"<html><title>&lt;script&gt;", name="<img src=x id=evil>")
+    daemon = site.start()
+    page.goto(daemon.url)
+
+    one, two = (page.locator(f'[data-cell="{tile}@{iso(cycle)}"]') for tile in "12")
+    expect(page.locator("#health")).to_contain_text("NO DATA")
+    expect(one).to_have_text("✓DR")
+    expect(one).to_have_accessible_name(
+        f"Tile 1, {iso(cycle)[11:16]}: complete, 3 of 3 products, delayed, revised, provisional"
+    )
+    expect(two).to_have_text("2")
+    expect(page.locator("#picture")).to_have_attribute("alt", f"cref, valid {iso(cycle)}")
+    assert page.locator("#picture").evaluate("image => image.decode().then(() => image.naturalWidth)") > 900
+    expect(page.locator("#quarantine")).to_contain_text("<img src=x id=evil>")
+
+    site.drop("late", volume(when=cycle, tile="2"))
+    expect(two).to_have_text("✓L")
+
+    one.click()
+    expect(page.locator("#detail")).to_contain_text("30 minutes older")
+    expect(page.locator("#detail")).to_contain_text("'<img src=x id=evil>' is not in the catalogue")
+    assert page.locator("#evil").count() == 0
+    with page.expect_download() as download:
+        page.get_by_role("link", name="mrefl_mosaic (hmrg)").click()
+    assert download.value.path().read_bytes() == volume(when=cycle)
+
+    page.select_option("#product", "mrefl_mosaic")
+    page.select_option("#level", "8000")
+    page.click("#earlier")
+    expect(page.locator("#picture")).to_have_attribute("alt", f"mrefl_mosaic, valid {iso(cycle - 300)}")
+    page.reload()
+    expect(page.locator("#level")).to_have_value("8000")
+    expect(page.locator("#detail")).to_be_visible()
+    page.click("#loop")
+    for when in (cycle, cycle - 300, cycle):
+        page.wait_for_selector(f'#picture[alt$="{iso(when)}"]')
+
+    assert all(url.removeprefix("blob:").startswith(daemon.url) for url in page.requested)
+    daemon.stop()
+    expect(page.locator("#health")).to_contain_text("OFFLINE")
+
+
+def test_an_old_case_can_be_reached(site, page):
+    site.configure(retention={"keep": "forever"})
+    site.take(netcdf(), via="ingest")
+    page.goto(site.start().url)
+    expect(page.locator("#picture")).to_be_visible()
+    page.get_by_role("button", name="Go to the newest data").click()
+    expect(page.locator(f'[data-cell="1@{iso(T0)}"]')).to_have_text("2")
+    page.fill("#time", "2011-03-16T06:00")
+    expect(page.locator("#picture-note")).to_contain_text("no cref on mini for 2011-03-16T06:00:00Z")

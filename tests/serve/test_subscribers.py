@@ -1,0 +1,156 @@
+import json
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import psutil
+import pytest
+
+import nmqfeed
+from tests.harness import tree, wait_for
+from tests.writers import T0, grib2, gz, hmrg, netcdf, volume, weather
+
+
+@pytest.fixture
+def webhook():
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            status = server.status
+            if status == 200:
+                server.received.append(body | {"token": self.headers["X-Token"]})
+            self.send_response(status)
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.status, server.received = 200, []
+        server.settings = {
+            "type": "webhook",
+            "url": f"http://127.0.0.1:{server.server_port}/",
+            "headers": {"X-Token": "t"},
+        }
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.05}).start()
+        yield server
+        server.shutdown()
+
+
+def drained(daemon, count):
+    wait_for(
+        lambda: (
+            daemon.metric("deliveries_total", result="delivered") >= count
+            and not daemon.metric("subscriber_backlog_events")
+        )
+    )
+
+
+def test_a_dead_subscriber_holds_up_nobody_and_gets_all_in_order_after_a_kill(site, webhook):
+    webhook.status = 503
+    template = "tile{tile}/{time:%Y%m%d-%H%M%S}.netcdf.gz"
+    directory = {"type": "directory", "directory": "out", "path": template, "formats": "netcdf", "tiles": [2]}
+    site.configure(subscribers={"hook": webhook.settings, "gsi": directory})
+    daemon, contents = site.start(), [hmrg(tile="2"), gz(netcdf()), gz(netcdf(tile="2")), gz(netcdf(tile="2", seed=1))]
+    for number, content in enumerate(contents):
+        site.drop(str(number), content)
+        wait_for(lambda number=number: daemon.metric("files_total") > number)
+    wait_for(lambda: tree(site.folder / "out") == {"tile2/20110315-123500.netcdf.gz": contents[3]})
+    assert daemon.metric("subscriber_backlog_events", subscriber="hook") == 4
+    assert daemon.metric("deliveries_total", subscriber="hook", result="failed") >= 1
+    assert daemon.get("healthz")[0] == 200 and "answered 503" in daemon.json("healthz")["warnings"][0]
+    daemon.kill()
+    webhook.status = 200
+    drained(site.start(), 4)
+    assert [(body["event"], body["size"], body["token"]) for body in webhook.received] == [
+        ("file_revised" if content is contents[3] else "file_archived", len(content), "t") for content in contents
+    ]
+
+
+def test_a_command_gets_its_arguments_as_they_are_and_a_time_limit(site):
+    record = "import json, os, sys; json.dump([sys.argv[1:], os.environ['NMQFEED_FEED'], json.load(sys.stdin)], open(sys.argv[1], 'w'))"
+    note = site.folder / "note"
+    model = {
+        "type": "command",
+        "events": "cycle_complete",
+        "command": [sys.executable, "-c", record, str(note), "{time:%Y%m%d%H%M}", "$(x); {{}}"],
+    }
+    stuck = {"type": "command", "tiles": 1, "command": ["sleep", "987"], "timeout": "0.2s"}
+    site.configure(feeds={"mini": {"products": ["cref"]}}, subscribers={"model": model, "stuck": stuck})
+    daemon = site.start()
+    site.drop("a", hmrg() + hmrg(tile="2"))
+    wait_for(
+        lambda: (
+            daemon.metric("deliveries_total", result="delivered") and daemon.metric("deliveries_total", result="failed")
+        )
+    )
+    arguments, feed, body = json.loads(note.read_text())
+    assert (arguments[1:], feed, len(body["files"])) == (["201103151235", "$(x); {}"], "mini", 2)
+    assert "did not finish in 0.2 s" in daemon.log
+    assert site.json("subscribers", "list")["subscribers"][1]["backlog"] == 1
+    site.run("subscribers", "skip", "stuck")
+    wait_for(lambda: not daemon.json("healthz")["warnings"])
+    assert not [child for child in psutil.Process(daemon.process.pid).children() if child.name() == "sleep"]
+
+
+def test_backfill_is_silent_unless_asked_and_a_period_can_be_replayed(site, webhook):
+    events = ["file_archived", "tile_complete"]
+    site.configure(feeds={"mini": {"products": ["cref"]}}, watch=[])
+    site.configure(
+        subscribers={"hook": webhook.settings | {"events": events}, "other": {"type": "directory", "directory": "out"}}
+    )
+    site.run("ingest", site.drop("a", hmrg() + hmrg(when=T0 + 300)))
+    site.run("ingest", site.drop("b", hmrg(when=T0 + 600)), "--notify")
+    assert (
+        site.run("subscribers", "replay", "hook", "--from", "2011-03-15", "--to", "2011-03-15T12:40").stdout
+        == "queued 4 events for hook\n"
+    )
+    drained(site.start(), 7)
+    assert [(body["event"], body["time"][11:16]) for body in webhook.received] == [
+        (e, t) for t in ("12:45", "12:35", "12:40") for e in events
+    ]
+    assert list(tree(site.folder / "out")) == ["mini/2011/03/15/tile1/cref/20110315-124500.hmrg"]
+
+
+def test_an_hmrg_site_serves_netcdf_users(site):
+    converting = {
+        "type": "directory",
+        "directory": "out",
+        "convert": "nmq-netcdf",
+        "path": "{product}/{time:%H%M}.netcdf.gz",
+    }
+    site.configure(subscribers={"users": converting})
+    daemon = site.start()
+    site.drop("a", volume() + hmrg() + hmrg(name="VIL"))
+    drained(daemon, 3)
+    site.drop("b", hmrg(seed=1) + b"".join(grib2(parameter=(9, 0), level=level, tile="2") for level in (500, 3000)))
+    drained(daemon, 6)
+    out = site.folder / "out"
+    assert set(tree(out)) == {f"{name}/1235.netcdf.gz" for name in ("mosaic2d", "mrefl_mosaic", "MergedReflectivityQC")}
+    joined = nmqfeed.read(out / "mosaic2d/1235.netcdf.gz")
+    assert list(joined.fields) == ["cref", "vil"] and np.array_equal(
+        joined["cref"].no_echo, weather((21, 31), 1) == -990
+    )
+    assert list(nmqfeed.read(out / "MergedReflectivityQC/1235.netcdf.gz").heights) == [500, 3000]
+
+
+def test_what_pqinsert_is_told_and_what_its_statuses_mean(site):
+    """With a stand-in; test_ldm.py does the same with the real one."""
+    (program := site.folder / "pqinsert").write_text(
+        f'#!/bin/sh\necho "$@" >> {site.folder}/calls\ncase "$*" in *vil*) exit 4;; *shi*) exit 3;; esac\n'
+    )
+    program.chmod(0o755)
+    site.configure(
+        subscribers={
+            "down": {"type": "ldm", "queue": "q.pq", "pqinsert": str(program), "product_id": "nmq {tile} {product}"}
+        }
+    )
+    daemon = site.start()
+    site.drop("a", hmrg(name="SHI") + hmrg(name="VIL") + hmrg())
+    drained(daemon, 2)
+    assert daemon.metric("deliveries_total", result="dropped") == 1
+    last = (site.folder / "calls").read_text().splitlines()[-1]
+    assert last.endswith(
+        f"-q {site.folder}/q.pq -f EXP -p nmq 1 cref {site.archive}/mini/2011/03/15/tile1/cref/20110315-123500.hmrg"
+    )

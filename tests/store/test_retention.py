@@ -1,0 +1,93 @@
+import pytest
+
+from nmqfeed.store import outbox, retention
+from nmqfeed.store.ledger import Ledger
+from tests.harness import tree
+from tests.writers import T0, hmrg, netcdf, volume
+
+DAY = 86400
+
+
+def expire(site, days_on=0):
+    site.now += days_on * DAY
+    with site.committer() as committer, Ledger(site.data) as ledger:
+        due = list(retention.plan(ledger, site.config, site.now))
+        retention.delete(committer.archive, committer.quarantine, due, site.now)
+    return [expiry.path.split("/")[-2] for expiry in due]
+
+
+def test_six_months_count_from_archiving_and_history_outlives_the_files(site):
+    site.now += 3000 * DAY
+    site.take(hmrg())
+    (stranger := site.archive / "notes.txt").write_text("not ours")
+    assert expire(site, 182) == []
+    assert expire(site, 2) == ["cref"]
+    assert list(site.archive.rglob("*")) == [stranger]
+    assert site.tiles()["1"]["received"] == 1
+
+
+def test_an_expired_product_comes_back_only_on_request(site):
+    site.take(hmrg())
+    expire(site, 200)
+    assert site.take(hmrg(), T0 + 99)[0].outcome == "duplicate" and not tree(site.archive)
+    assert site.take(hmrg(), via="ingest")[0].outcome == "archived" and tree(site.archive)
+    assert expire(site, 1) == []
+
+
+def test_products_and_pins(site):
+    rules = {"keep": "10d", "products": {"mrefl_mosaic": "1d", "cref": "5d", "shi": "forever"}}
+    site.configure(retention=rules | {"pinned": [{"from": "2011-03-14", "to": "2011-03-14"}]})
+    for content in (volume(), hmrg(), netcdf(), hmrg(name="SHI"), volume(when=T0 - DAY)):
+        site.take(content)
+    assert [expire(site, days) for days in (2, 4, 2)] == [["mrefl_mosaic"], ["cref"], []]
+    assert expire(site, 9999)[0].startswith("fields-cref")
+    assert len(tree(site.archive)) == 2
+
+
+@pytest.mark.parametrize(
+    ("rule", "left"), [({"max_size": 2 * len(hmrg())}, ["shi", "vil"]), ({"min_free": "900PB"}, [])]
+)
+def test_space_is_freed_oldest_first(site, rule, left):
+    site.configure(retention=rule)
+    for name in ("CREF", "HSR", "VIL", "SHI"):
+        site.take(hmrg(name=name))
+        site.now += 10
+    assert expire(site)[:2] == ["cref", "hsr"]
+    assert sorted(path.split("/")[-2] for path in tree(site.archive)) == left
+
+
+def test_the_quarantine_has_its_own_limits(site):
+    site.configure(retention={"quarantine": "2d", "quarantine_max_size": 250})
+    for letter in b"abc":
+        site.take(bytes([letter]) * 100)
+        site.now += 10
+    assert len(expire(site)) == 1 and b"a" * 100 not in tree(site.data / "quarantine").values()
+    assert len(expire(site, 2)) == 2 and not tree(site.data / "quarantine")
+
+
+def test_a_crash_between_the_unlink_and_the_commit(site, monkeypatch):
+    site.take(hmrg())
+    with monkeypatch.context() as crash, pytest.raises(ZeroDivisionError):
+        crash.setattr(retention, "mark_gone", lambda *_: 1 / 0)
+        expire(site, 200)
+    site.run("verify", status=1)
+    with site.committer() as committer:
+        committer.recover()
+    site.run("verify")
+
+
+def test_the_command_and_its_dry_run(site):
+    site.take(hmrg())
+    assert "would delete 1 file" in site.run("expire", "--dry-run").stdout and tree(site.archive)
+    assert site.json("expire")["files"] == 1 and not tree(site.archive)
+
+
+def test_old_events_go_unless_a_subscriber_waits_for_them(site):
+    site.configure(subscribers={"slow": {"type": "command", "command": ["true"], "products": "vil"}})
+    for name in ("CREF", "VIL", "HSR"):
+        site.take(hmrg(name=name))
+    with Ledger(site.data, write=True) as ledger:
+        outbox.prune(ledger, ["slow"], site.now + DAY)
+        assert len(outbox.after(ledger, 0, 9)) == 3
+        outbox.prune(ledger, ["slow"], site.now + 8 * DAY)
+        assert [event.body["product"] for event in outbox.after(ledger, 0, 9)] == ["vil", "hsr"]

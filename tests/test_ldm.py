@@ -1,0 +1,121 @@
+"""The entries in etc/ldm, by their text and, where LDM is installed, through the real programs."""
+
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from nmqfeed.check import pqact
+from tests.harness import HOOK, ROOT, tree, wait_for
+from tests.writers import T0, grib2, gz, hmrg, netcdf, noaaport
+
+ETC = ROOT / "etc/ldm"
+NETCDF = "/data/tile{}/data/QPESUMS/grid/mosaic2d_nc/20110315-123500.netcdf.gz"
+HMRG = "/data/tile{}/cref/CREF.20110315.1235.gz"
+NMQ_IDS = [
+    NETCDF.format(8),
+    "/data/tile1/mosaic3d_nc/20060316-0320.netcdf.gz",
+    HMRG.format(1),
+    "/nmq/tile2/mrefl/MREF3D33L.20140619.010000.gz",
+]
+MRMS_IDS = {
+    "EXP": "/nfsdata/realtime/outgoing/grib2/CONUS/MRMS_MergedReflectivityQC_00.50_20220816-005042.grib2.gz",
+    "FNEXRAD": "/data/ldm/pub/native/radar/MRMS/Precip/ALASKA/MRMS_PrecipRate_00.00_20220816-005000.grib2",
+    "NGRID": "YAUS16 KWNR 262024 !grib2/161/161/#255/FHRS//LVL",
+}
+STRANGERS = ["_BEGIN_", "SDUS54 KOUN 151235 /pN0QTLX", "/data/tile1/../../../etc/20110315-123500.netcdf.gz"]
+needs_ldm = pytest.mark.skipif(
+    not all(map(shutil.which, ("pqcreate", "pqinsert", "pqact"))), reason="LDM is not on PATH"
+)
+
+
+def matches(pattern, text):
+    """By grep, since LDM's patterns are POSIX extended."""
+    return subprocess.run(["grep", "-qE", pattern], input=text.encode()).returncode == 0
+
+
+@pytest.mark.parametrize(("style", "each"), [("file", 1), ("exec", 2), ("pipe", 1), ("mrms", 1)])
+def test_tabs_and_patterns(style, each):
+    text = (ETC / f"pqact-{style}.conf").read_text()
+    entries = re.findall(r"(?m)^([A-Z0-9|]+)\t(\S[^\t]*)\n\t(?:FILE|EXEC|PIPE)\t\S.*$", text)
+    assert 2 * len(entries) == len([line for line in text.splitlines() if line and not line.startswith("#")])
+    requests = re.findall(r'REQUEST\t\S+\t"(.*)"\t', (ETC / "ldmd.conf").read_text())
+    for product_id in MRMS_IDS.values() if style == "mrms" else NMQ_IDS:
+        assert sum(matches(pattern, product_id) for _, pattern in entries) == each, product_id
+        assert any(matches(pattern, product_id) for pattern in requests)
+    assert not any(matches(pattern, stranger) for _, pattern in entries for stranger in STRANGERS)
+
+
+def local(site, style):
+    text = (ETC / f"pqact-{style}.conf").read_text().replace("/opt/nmqfeed/bin/nmqfeed-hook", HOOK)
+    (path := site.folder / "pqact.conf").write_text(
+        text.replace("/var/lib/nmqfeed", str(site.data)).replace("/home/ldm/var/data/nmq", str(site.spool))
+    )
+    return path
+
+
+@pytest.mark.parametrize("style", ["file", "exec", "pipe", "mrms"])
+def test_check_has_nothing_against_them(site, style):
+    assert [result.level for result in pqact.check(local(site, style), site.config)] == ["ok"]
+
+
+def queue(site, name):
+    subprocess.run(["pqcreate", "-s", "5M", "-q", path := site.folder / name], check=True, capture_output=True)
+    return path
+
+
+def act_on(queue, entries, until):
+    with subprocess.Popen(
+        ["pqact", "-l", "-", "-q", queue, "-d", queue.parent, "-o", "600", "-i", "1", entries], start_new_session=True
+    ) as process:
+        try:
+            until()
+        finally:
+            process.terminate()
+
+
+@needs_ldm
+@pytest.mark.parametrize("style", ["file", "exec", "pipe", "mrms"])
+def test_through_real_ldm(site, style):
+    products = [("EXP", NETCDF.format(tile), gz(netcdf(tile=tile))) for tile in "12"]
+    products += [("WMO", HMRG.format(1), gz(hmrg(seed=seed))) for seed in (0, 1)]
+    if style == "mrms":
+        packings = (gz, bytes, noaaport)
+        products = [
+            (*route, pack(grib2(when=T0 + 120 * n)))
+            for n, (route, pack) in enumerate(zip(MRMS_IDS.items(), packings, strict=True))
+        ]
+    upstream = queue(site, "in.pq")
+    for feed_type, product_id, content in products:
+        (path := site.folder / "product").write_bytes(content)
+        subprocess.run(
+            ["pqinsert", "-q", upstream, "-f", feed_type, "-p", product_id, path], check=True, start_new_session=True
+        )
+    site.configure(watch=["spool"] if style == "file" else [])
+    daemon, sent = site.start(), sorted(content for _, _, content in products)
+    act_on(upstream, local(site, style), lambda: wait_for(lambda: daemon.metric("archive_files") == len(sent)))
+    assert sorted(tree(site.archive).values()) == sent and daemon.metric("files_total", outcome="quarantined") == 0
+
+
+@needs_ldm
+def test_the_ldm_subscriber_fills_a_real_queue(site):
+    import numpy as np
+
+    downstream, content = queue(site, "out.pq"), hmrg(np.random.default_rng(0).integers(0, 600, (300, 300)), step=0.01)
+    site.configure(
+        subscribers={
+            "down": {"type": "ldm", "queue": str(downstream), "feed_type": "NMC2", "product_id": "nmq/{product}/{name}"}
+        }
+    )
+    site.drop("a", content)
+    daemon = site.start()
+    wait_for(lambda: daemon.metric("deliveries_total", result="delivered") == 1)
+    site.run("subscribers", "replay", "down", "--from", "2011-03-15")  # the queue has it already
+    wait_for(lambda: daemon.metric("deliveries_total", result="delivered") == 2)
+    (entries := site.folder / "out.conf").write_text("NMC2\t^nmq/(.*)\tFILE\t-close\tout/\\1\n")
+    act_on(
+        downstream,
+        entries,
+        lambda: wait_for(lambda: tree(site.folder / "out") == {"cref/20110315-123500.hmrg": content}),
+    )
