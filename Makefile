@@ -15,9 +15,14 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# CYCLE=folder measures real products; without it a full-size simulated cycle is made.
+# CYCLE= and VOLUME= name folders of real NMQ and GRIB2 products; without them full-size ones are simulated.
 bench: .venv/.test
 	$(BIN)/python -m benchmarks.ingest $(CYCLE)
+	$(BIN)/python -m benchmarks.service $(CYCLE)
+	$(BIN)/python -m benchmarks.products $(CYCLE)
+	$(BIN)/python -m benchmarks.grib2 $(VOLUME)
+	$(BIN)/python -m benchmarks.ledger
+	$(BIN)/python -m benchmarks.soak
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

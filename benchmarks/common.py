@@ -1,5 +1,6 @@
 """Measuring processes, and running a daemon."""
 
+import json
 import os
 import re
 import statistics
@@ -11,7 +12,7 @@ import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 BIN = Path(sys.executable).parent
 NMQFEED = str(BIN / "nmqfeed")
@@ -51,13 +52,21 @@ def scratch() -> Iterator[Path]:
         yield Path(folder)
 
 
-def cycle_folder(work: Path) -> Path:
+def cycle_folder(work: Path, kind: str = "nmq") -> Path:
     """The folder of products on the command line, or else a full-size simulated cycle."""
     if sys.argv[1:]:
         return Path(sys.argv[1]).absolute()
     print("making a full-size simulated cycle", flush=True)
-    subprocess.run([sys.executable, "-m", "benchmarks.simulate", work / "cycle"], check=True)
+    subprocess.run([sys.executable, "-m", "benchmarks.simulate", work / "cycle", kind], check=True)
     return work / "cycle"
+
+
+def products(folder: Path) -> list[dict[str, Any]]:
+    """What `nmqfeed inspect` says of each .gz file."""
+    found = subprocess.run(
+        [NMQFEED, "inspect", "--json", *sorted(folder.rglob("*.gz"))], capture_output=True, check=True
+    )
+    return [json.loads(line) for line in found.stdout.splitlines()]
 
 
 def configure(folder: Path, more: str = "") -> Path:

@@ -1,4 +1,4 @@
-"""Feed a daemon small cycles with every kind of mishap, kill it at random, and check the archive against what was sent."""
+"""Feed a daemon small cycles with mishaps, kill it at random, and check the archive against what was sent."""
 
 import argparse
 import gzip
@@ -95,7 +95,8 @@ class Soak:
         wait_for(lambda: all(line in self.daemon.get("metrics") for line in idle), 60)
         process = psutil.Process(self.daemon.process.pid)
         workers = max(child.memory_info().rss for child in process.children())
-        return f"daemon {process.memory_info().rss / 1e6:.0f} MB, {process.num_fds()} descriptors; largest worker {workers / 1e6:.0f} MB"
+        own = f"daemon {process.memory_info().rss / 1e6:.0f} MB, {process.num_fds()} descriptors"
+        return f"{own}; largest worker {workers / 1e6:.0f} MB"
 
 
 def main() -> int:
@@ -108,7 +109,7 @@ def main() -> int:
     options = parser.parse_args()
     with scratch() as work:
         soak, half = Soak(work, options.seed), options.cycles // 2
-        kills = set(soak.dice.sample(range(half), min(options.kills, half)))
+        kills = set(soak.dice.sample(range(1, half), min(options.kills, half - 1)))
         try:
             for number in range(options.cycles):
                 if number in kills:
@@ -116,9 +117,9 @@ def main() -> int:
                 soak.cycle(number)
                 if number in kills:
                     soak.kill()
-                if number == half:
+                if number in (0, half):
                     soak.catch_up()
-                    print("after the last kill:", soak.settle())
+                    print("after the last kill:" if number else "at the start:       ", soak.settle())
             soak.catch_up()
             print("at the end:         ", soak.settle())
         except TimeoutError:

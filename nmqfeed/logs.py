@@ -90,6 +90,7 @@ class Handler(logging.StreamHandler):  # type: ignore[type-arg]
 
 def configure(level: str, format: str) -> None:
     logging.basicConfig(handlers=[Handler(format == "json")], format="%(message)s", level=logging.WARNING, force=True)
+    logging.captureWarnings(True)
     _logger.setLevel(level.upper())
 
 

@@ -106,7 +106,7 @@ def netcdf(
     return dataset(build, container)
 
 
-def grib2(values=None, *, parameter=(10, 0), level=500, tile="1", when=T0, seed=0, decimals=1, bits=16, **keys):
+def grib2(values=None, *, parameter=(10, 0), level=500, tile="1", when=T0, seed=0, decimals=1, bits=None, **keys):
     """`values` are physical, north first."""
     import eccodes
 
@@ -114,6 +114,7 @@ def grib2(values=None, *, parameter=(10, 0), level=500, tile="1", when=T0, seed=
     north, west, step = keys.pop("north", north), keys.pop("west", west) % 360, keys.pop("step", 0.1)
     values = weather((ny, nx), seed) / 10 if values is None else np.asarray(values, float)
     ny, nx = values.shape
+    bits = bits or round(np.ptp(values) * 10**decimals).bit_length()  # no binary scale, as in MRMS
     message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
     settings = {
         "centre": 161,

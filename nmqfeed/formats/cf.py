@@ -65,14 +65,14 @@ def axes(header: Header) -> dict[str, tuple[tuple[str, ...], Array, Attributes]]
     }
     if header.heights:
         height = {"standard_name": "altitude", "units": "m", "positive": "up", "axis": "Z"}
-        described["height"] = ("height",), np.array(header.heights, "f8"), height
+        described["altitude"] = ("altitude",), np.array(header.heights, "f8"), height
     described["lat"] = ("lat",), lat, {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
     described["lon"] = ("lon",), lon, {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
     return described
 
 
 def dimensions(header: Header) -> tuple[str, ...]:
-    return ("height", "lat", "lon") if header.heights else ("lat", "lon")
+    return ("altitude", "lat", "lon") if header.heights else ("lat", "lon")
 
 
 def describe(variable: Variable, dtype: np.dtype[Any]) -> dict[str, Attributes]:

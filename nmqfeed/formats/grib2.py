@@ -83,8 +83,8 @@ def _geometry(sections: dict[int, bytes]) -> Geometry:
     return geometry
 
 
-def _variable(sections: dict[int, bytes], discipline: int, catalog: Catalog) -> tuple[Variable, int]:
-    """The variable and its bits per cell."""
+def _variable(sections: dict[int, bytes], discipline: int, has_data: bool, catalog: Catalog) -> tuple[Variable, int]:
+    """The variable and its bits per cell, which are 0 for a constant field."""
     (template,) = _unpack(sections, 5, 10, "H")
     if template != 41:
         raise _unsupported(f"{_PACKINGS.get(template, 'another')} packing (template 5.{template})")
@@ -95,6 +95,9 @@ def _variable(sections: dict[int, bytes], discipline: int, catalog: Catalog) -> 
     if not math.isfinite(reference) or abs(binary) > 60 or abs(decimal) > 20 or bits > 32:
         raise _impossible(f"reference {reference:g}, scale factors {binary} and {decimal}, {bits} bits")
     scale, offset = 10.0**decimal / 2.0**binary, reference / 2.0**binary
+    if not (bits and has_data):  # NCEP's library and ecCodes both write the constant itself, unscaled, as the reference
+        scale = 10.0 ** max(decimal, 0)
+        offset, bits = float(str(np.float32(reference * scale))), 0
 
     category, number = _unpack(sections, 4, 10, "BB")
     numbers = discipline, category, number
@@ -120,7 +123,7 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
     stream.promise(end)
     sections, data_end = _sections(stream, end)
     geometry = _geometry(sections)
-    variable, bits = _variable(sections, discipline, catalog)
+    variable, bits = _variable(sections, discipline, data_end > stream.position, catalog)
     centre, year, month, day, hour, minute, second = _unpack(sections, 1, 6, "H5xH5B")
     if discipline != _MRMS_DISCIPLINE and centre != _NSSL:
         raise BadFile(Reason.LOOKALIKE, f"this is GRIB2 from centre {centre} in discipline {discipline}, not MRMS")

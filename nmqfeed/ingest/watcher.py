@@ -25,6 +25,7 @@ from nmqfeed.times import Clock
 
 _EVENTS: list[type[events.FileSystemEvent]] = [
     *(events.FileCreatedEvent, events.FileModifiedEvent, events.FileClosedEvent, events.FileMovedEvent),
+    events.FileAttribEvent,
     *(events.DirCreatedEvent, events.DirMovedEvent, events.DirDeletedEvent, events.EventsLostEvent),
 ]
 _CLOSE_EXPECTED = 0.05  # seconds to wait for the close event that usually follows a write
@@ -92,6 +93,7 @@ class Watcher(events.FileSystemEventHandler):
         self._walker = Walker(config.data_dir, config.spool.ignore if via == "watch" else [".*"])
         self._loop = asyncio.get_running_loop()
         self._observer: BaseObserver | None = None
+        self._real = self.root
         self._identity: tuple[int, int] | None = None
         self._scan_due = asyncio.Event()
         self._scanned, self._scanning = -math.inf, True
@@ -110,7 +112,7 @@ class Watcher(events.FileSystemEventHandler):
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         """In the observer's thread, where an exception would end it."""
-        path = os.fsdecode(event.dest_path or event.src_path)
+        path = self.root + os.fsdecode(event.dest_path or event.src_path).removeprefix(self._real)
         with suppress(RuntimeError):  # the loop has closed
             if isinstance(event, events.EventsLostEvent):
                 logs.warning("events_lost", f"the kernel dropped events for {self.root}; scanning it instead")
@@ -118,7 +120,7 @@ class Watcher(events.FileSystemEventHandler):
             elif isinstance(event, events.DirDeletedEvent) and path == self.root:
                 self._loop.call_soon_threadsafe(setattr, self, "_identity", None)  # a new folder may get the same inode
             elif event.is_directory:
-                if event.event_type == "moved" or (event.event_type == "created" and os.path.islink(path)):
+                if event.event_type == "moved":
                     self._loop.call_soon_threadsafe(self._scan_due.set)
             elif not self._walker.excludes(self.root, path):
                 delay = 0 if event.event_type in ("closed", "moved") else _CLOSE_EXPECTED
@@ -167,7 +169,8 @@ class Watcher(events.FileSystemEventHandler):
         if identity and not (self._config.spool.poll and self._via == "watch"):
             observer, trouble = Observer(), None
             try:
-                observer.schedule(self, self.root, recursive=True, follow_symlink=True, event_filter=_EVENTS)
+                self._real = os.path.realpath(self.root)  # links below it are left to the scans, which see circles
+                observer.schedule(self, self._real, recursive=True, event_filter=_EVENTS)
                 await asyncio.to_thread(observer.start)
                 self._observer = observer
             except OSError as error:

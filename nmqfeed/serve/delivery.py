@@ -70,6 +70,7 @@ class Delivery:
     async def _deliver_next(self, ledger: Ledger, pool: WorkerPool) -> None:
         self.wake.clear()
         if (event := await self._off_loop(outbox.next_for, ledger, self.name)) is None:
+            self._report(None)
             with suppress(TimeoutError):
                 async with asyncio.timeout(_POLL):
                     await self.wake.wait()

@@ -16,8 +16,8 @@ class Seen(NamedTuple):
 
 
 def signature(status: os.stat_result) -> str:
-    """The change time is in it because a copy can keep size and modification time."""
-    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+    """The change time is in it because a copy can keep size and modification time. Each new hard link moves it too."""
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns * (status.st_nlink == 1)}"
 
 
 def _key(via: Via, path: str) -> tuple[str, bytes, bytes]:

@@ -168,8 +168,12 @@ def test_grib2_special_values_are_per_product(saved):
 
 
 def test_a_constant_grib2_field_has_no_picture(saved):
-    field = nmqfeed.read(saved(writers.grib2(np.full((21, 31), -999.0), decimals=0)))["MergedReflectivityQCComposite"]
+    field = nmqfeed.read(saved(writers.grib2(np.full((21, 31), -999.0))))["MergedReflectivityQCComposite"]
     assert field.no_coverage.all()
+    encoded = writers.grib2(np.full((21, 31), 12.5))
+    assert np.array_equal(
+        nmqfeed.read(saved(encoded))["MergedReflectivityQCComposite"].values, writers.grib2_values(encoded)
+    )
 
 
 def test_read_takes_a_doubled_file_and_refuses_to_choose(saved):

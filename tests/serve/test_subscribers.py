@@ -69,7 +69,8 @@ def test_a_dead_subscriber_holds_up_nobody_and_gets_all_in_order_after_a_kill(si
 
 
 def test_a_command_gets_its_arguments_as_they_are_and_a_time_limit(site):
-    record = "import json, os, sys; json.dump([sys.argv[1:], os.environ['NMQFEED_FEED'], json.load(sys.stdin)], open(sys.argv[1], 'w'))"
+    record = "import json, os, sys; told = [sys.argv[1:], os.environ['NMQFEED_FEED'], json.load(sys.stdin)]"
+    record += "; json.dump(told, open(sys.argv[1], 'w'))"
     note = site.folder / "note"
     model = {
         "type": "command",
