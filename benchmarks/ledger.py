@@ -1,4 +1,4 @@
-"""Questions to a ledger with six months of a full HMRG and netCDF feed, beside one with a day: python -m benchmarks.ledger"""
+"""Questions to six months of a full HMRG and netCDF feed, beside one day of it: python -m benchmarks.ledger"""
 
 import json
 import statistics
@@ -30,7 +30,7 @@ FROM series CROSS JOIN files ON series = series.id WHERE product = 'cref'
 
 
 def build(data_dir: Path, days: int) -> int:
-    """The rows that the daemon writes, made in SQL: its own path would take hours. One tile in a thousand is missing."""
+    """The rows that the daemon writes, made in SQL, since its own path would take hours. Some tiles are missing."""
     data_dir.mkdir()
     end = int(time.time()) // 300 * 300 - 300
     with Ledger(data_dir, write=True) as ledger:

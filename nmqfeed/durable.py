@@ -32,10 +32,15 @@ def make_writable(folder: Path) -> None:
         raise PermissionError(errno.EACCES, "the folder cannot be written", str(folder))
 
 
+def _draft_of(target: Path) -> Path:
+    """Always the same name, so that a repeat clears away what a killed process left."""
+    return target.with_name(f".{target.name[-200:]}.part")
+
+
 def link(source: Path, target: Path) -> None:
     """Give a flushed file a second name, in place of whatever had it. Across file systems that takes a copy."""
     make_folders(target.parent)
-    draft = target.with_name(f".{target.name}.part")  # always the same name, so that a repeat clears it away
+    draft = _draft_of(target)
     try:
         try:
             draft.unlink(missing_ok=True)
@@ -57,14 +62,20 @@ def link(source: Path, target: Path) -> None:
 def replacing(target: Path) -> Iterator[Path]:
     """Yield a hidden path to write to, which becomes `target` if the block ends well."""
     make_folders(target.parent)
-    draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
-    try:
-        yield draft
-        sync(draft)
-        draft.replace(target)
-        sync(target.parent)
-    finally:
-        draft.unlink(missing_ok=True)
+    draft = _draft_of(target)
+    draft.unlink(missing_ok=True)
+    with draft.open("xb") as ours:
+        try:
+            yield draft
+            if not os.fstat(ours.fileno()).st_nlink:
+                raise OSError(errno.EBUSY, "another process is writing the same file", str(target))
+            os.fsync(ours.fileno())
+            draft.replace(target)
+            sync(target.parent)
+        except BaseException:
+            if os.fstat(ours.fileno()).st_nlink:
+                draft.unlink(missing_ok=True)
+            raise
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import atexit
 import gc
 import importlib
-import os
 import signal
 import sqlite3
 import sys
@@ -52,7 +51,6 @@ class _Commands(click.Group):
             50_000
         )  # imports make many objects and no garbage; the default wastes a tenth of a second on them
         atexit.register(gc.freeze)
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts and workers are cleared away
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         try:

@@ -1,6 +1,7 @@
 """inspect, convert, derive and plot: the commands that need no configuration."""
 
 import json
+import os
 import time
 import warnings
 from collections.abc import Iterator
@@ -38,7 +39,9 @@ def inspect(files: tuple[str, ...], config_path: Path | None, as_json: bool) -> 
     config = options.load_config(config_path) if config_path else None
     catalog, limit = (config.catalog, config.max_file_size) if config else (Catalog(), MAX_SIZE)
     sound = True
-    with Runner(min(cores(), len(files)), timeout=3600) as runner:  # a damaged HDF5 file can crash the netCDF library
+    largest = max((os.path.getsize(path) for path in files if os.path.isfile(path)), default=0)
+    # In workers, since a damaged HDF5 file can crash or hang the netCDF library.
+    with Runner(min(cores(), len(files)), timeout=30 + largest / 1e5) as runner:
         for path, found in runner.map(partial(inspect_file, catalog=catalog, limit=limit, now=time.time()), files):
             if isinstance(found, WorkerDied):
                 found = [condemn(found).to_json()]

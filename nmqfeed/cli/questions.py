@@ -120,6 +120,14 @@ def _lacking(products: list[str], levels: dict[str, list[int]]) -> str:
     )
 
 
+def _radar_row(tile: TileStatus) -> list[str]:
+    radars = tile.radars
+    canadian = f"{radars.canadian}, 30m older" if radars.canadian_valid_time else radars.canadian or "-"
+    count = str(sum(map(len, radars.by_network.values()))) if radars.by_network else "-"
+    covered = "-" if tile.covered is None else f"{tile.covered:.1%}"
+    return [tile.tile, iso(tile.versions[-1].valid_time), covered, count, canadian, " ".join(radars.dropped)]
+
+
 def _print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> bool:
     """True if any cycle holds data."""
     cycles, newest, printed = iter(cycles), dict[str, TileStatus](), False
@@ -130,11 +138,12 @@ def _print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> bool:
             say(note)
         newest |= {tile.tile: tile for cycle in page for tile in cycle.tiles if tile.versions}
         printed = True
-    for name, tile in newest.items():
-        if tile.radars.dropped:
-            say(f"tile {name} has lost these radars: {' '.join(tile.radars.dropped)}")
     if printed:
         say(_LEGEND)
+    if newest:
+        say()
+        latest = [newest[name] for name in feed.tiles if name in newest]
+        table(["tile", "newest data", "covered", "radars", "Canadian", "dropped out"], map(_radar_row, latest))
     return bool(newest)
 
 

@@ -38,6 +38,8 @@ class Daemon:
         self._pipeline: Pipeline | None = None
         self._deliveries: dict[str, tuple[Delivery, asyncio.Task[None]]] = {}
         self._signals: asyncio.Queue[int] = asyncio.Queue()
+        self._last_resort = threading.Timer(_STOP_GRACE, os._exit, [0])
+        self._last_resort.daemon = True  # so it fires only if something else keeps the process from ending
         self.decoded, self.fault = self._metrics.decoded, self._metrics.fault
 
     @property
@@ -107,9 +109,7 @@ class Daemon:
             self._notifier.send("READY=1")
             if await self._signals.get() != signal.SIGHUP:
                 self._notifier.send("STOPPING=1")
-                timer = threading.Timer(_STOP_GRACE, os._exit, [0])
-                timer.daemon = True
-                timer.start()
+                self._last_resort.start()
                 break
             self._notifier.reloading()
             config = self._reread()

@@ -112,12 +112,8 @@ def height_variable(layout: Layout) -> Declaration | None:
 
 
 def set_heights(header: Header, variable: Declaration, values: Array) -> None:
-    if header.heights is None:
-        return
-    if not np.isfinite(values).all():
-        raise BadFile(Reason.BAD_HEADER, "the variable Height holds something that is not a number")
     metres = 1000 if _text(variable.attributes, "Units").lower().startswith("k") else 1
-    header.heights = tuple(round(float(value) * metres, 2) for value in values)
+    header.set_heights(tuple(round(float(value) * metres, 2) for value in values))
 
 
 def variable_name(product: str) -> str:

@@ -10,7 +10,7 @@ from concurrent.futures import Executor, Future
 from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar
 
-from nmqfeed.ingest.worker import Worker, WorkerDied, WorkerHung
+from nmqfeed.ingest.worker import ENVIRONMENT, Worker, WorkerDied, WorkerHung
 
 __all__ = ["WorkerDied", "WorkerHung", "WorkerPool", "cores"]
 
@@ -31,6 +31,7 @@ class WorkerPool(Executor):
         self._closing = False
         self._workers: list[Worker | None] = [None] * size
         if preload and threading.active_count() == 1:
+            os.environ.update(ENVIRONMENT)
             importlib.import_module(preload)
             self._workers = [Worker(preload, nice, fork=True) for _ in range(size)]
         self._threads = [threading.Thread(target=self._tend, args=(slot,), daemon=True) for slot in range(size)]

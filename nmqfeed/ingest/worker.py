@@ -11,6 +11,7 @@ import sys
 from contextlib import suppress
 from typing import Any, NoReturn
 
+ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}  # numpy would start a thread for each core, and none is used
 _PR_SET_PDEATHSIG, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = 1, -1, -3
 _PARENTS_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -66,7 +67,7 @@ class Worker:
                 start = f"import sys, {__name__} as worker; worker._serve(*sys.argv[1:])"
                 command = [sys.executable, "-P", "-c", start, *arguments]
                 redirect = [(os.POSIX_SPAWN_DUP2, their_calls, 0), (os.POSIX_SPAWN_DUP2, their_answers, 1)]
-                environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}  # numpy would start a thread for each core
+                environment = os.environ | ENVIRONMENT
                 self._pid = os.posix_spawn(
                     command[0], command, environment, file_actions=redirect, setsigmask=_PARENTS_SIGNALS
                 )

@@ -46,7 +46,9 @@ class Ledger:
             try:
                 self._connect(f"{self.path.as_uri()}?mode=rw")
             except sqlite3.OperationalError:
-                # Someone who may not write here cannot make the WAL's files; that they are absent means no writer.
+                # Someone who may not write here cannot make the WAL's files. If they are absent, so is any writer.
+                if self.path.with_name(f"{FILE_NAME}-wal").exists():
+                    raise
                 self._connect(f"{self.path.as_uri()}?mode=ro&immutable=1")
         if not write and not (self.path.exists() and self._version()):
             self._connect(":memory:")  # nothing has arrived yet

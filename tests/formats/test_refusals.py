@@ -58,6 +58,8 @@ def changed_grib(offset, value):
         (lambda: gz(writers.hmrg(nx=30)), "bad_length", "goes on"),
         (lambda: writers.hmrg(date=(2011, 2, 30, 0, 0, 0)), "bad_header", "valid time"),
         (lambda: writers.hmrg(date=(7, 2, 3, 0, 0, 0)), "bad_header", "year"),
+        (lambda: writers.hmrg(date=(1950, 2, 3, 0, 0, 0)), "bad_header", "1970"),
+        (lambda: writers.netcdf(["mrefl_mosaic"], heights=(1e30,)), "bad_header", "impossible height"),
         (lambda: writers.hmrg(nx=-4), "bad_header", "grid size"),
         (lambda: writers.hmrg(scale=0), "bad_header", "scale"),
         (lambda: writers.hmrg(north=140), "bad_header", "Earth"),
