@@ -4,8 +4,8 @@
 # Holds archive/, quarantine/, inbox/ and the ledger. Keep it on a local disk, where scour does not go.
 data_dir: /var/lib/nmqfeed
 
-# The folders that pqact FILE writes to. Leave this out if pqact calls nmqfeed-hook instead.
-watch: [/home/ldm/var/data/nmq]
+# The folders that pqact FILE writes to. None is needed if pqact calls nmqfeed-hook.
+# watch: [/home/ldm/var/data/nmq]
 
 # Metrics, health, the API, the archive and the status page.
 listen: 127.0.0.1:9388

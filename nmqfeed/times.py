@@ -12,6 +12,20 @@ DAY = 86400
 _CLOCK, _ZONE = r"(\d\d|\d(?=:))(?::?(\d\d)(?::?(\d\d)(\.\d+)?)?)?", r" ?(?:Z|([+ -]\d\d:?(?:\d\d)?))?"
 _SPELLED = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?)(?:[T _-]+{_CLOCK})?{_ZONE}")
 _COMPACT = re.compile(rf"(\d{{4}})(\d\d)(\d\d)(?:[T _.-]?{_CLOCK})?{_ZONE}")
+_MONTHS = (
+    "JANUARY",
+    "FEBRUARY",
+    "MARCH",
+    "APRIL",
+    "MAY",
+    "JUNE",
+    "JULY",
+    "AUGUST",
+    "SEPTEMBER",
+    "OCTOBER",
+    "NOVEMBER",
+    "DECEMBER",
+)
 _IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)(\d\d)(\d\d)[-._T]?(\d\d)(\d\d)(\d\d)?(?!\d)")
 
 
@@ -32,9 +46,28 @@ def stamp(time: float) -> str:
     return f"{to_datetime(time):%Y%m%d-%H%M%S}"
 
 
+def _year_first(word: str) -> str:
+    """Turn round a date that ends with its year, where it can mean only one day."""
+    if not (found := re.fullmatch(r"(\d\d?|[A-Z]+)[-/. ]+(\d\d?|[A-Z]+)[-/., ]+(\d{4}),?(.*)", word)):
+        return word
+    one, other = found[1], found[2]
+    named = {
+        part: str(number)
+        for part in (one, other)
+        for number, name in enumerate(_MONTHS, 1)
+        if len(part) > 2 and name.startswith(part)
+    }
+    dates = {
+        f"{found[3]}-{int(named.get(month, month))}-{int(day)}"
+        for month, day in ((one, other), (other, one))
+        if day.isdigit() and (month in named or (month.isdigit() and int(month) <= 12))
+    }
+    return dates.pop() + found[4] if len(dates) == 1 else word
+
+
 def parse_time(text: str, now: float, *, end: bool = False) -> float:
     """Read a time, in UTC unless it names a zone. With `end`, a bare date means that day's last second."""
-    word = re.sub(r"UTC$|GMT$", "Z", text.strip().upper())
+    word = _year_first(re.sub(r"UTC$|GMT$", "Z", text.strip().upper()))
     days_ago = {"TODAY": 0, "YESTERDAY": 1}.get(word)
     try:
         if word == "NOW":

@@ -70,8 +70,8 @@ NMQ_PRODUCTS = {
         _sparse("cs_pcp_flag", "Convective/stratiform flag", "flag", 100, "CS_PCP_FLAG", "CSPCPFLAG"),
     )
 }
-# The fields of a 2-D netCDF file, in its order.
-STORM_FIELDS = tuple(name for name in NMQ_PRODUCTS if name not in (MOSAIC.name, "cs_pcp_flag"))
+# The fields of a 2-D netCDF file, in its order. Archived paths rest on this set, so it never changes.
+STORM_FIELDS = tuple(NMQ_PRODUCTS)[1:19]
 DERIVABLE = tuple(name for name in STORM_FIELDS if not name.startswith("pcp_"))  # the others need temperatures
 SUFFIXES = {"nmq-netcdf": ".netcdf.gz", "hmrg": ".hmrg.gz", "cf-netcdf": ".nc"}  # of the formats that can be written
 

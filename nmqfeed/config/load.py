@@ -42,7 +42,8 @@ def _decode(raw: bytes) -> str:
 
 
 def _parse(text: str) -> Any:
-    text = re.sub(r"(?m)[ \t]+(?=\r?$)", "", text)  # YAML trips over a tab at the end of a line
+    # YAML trips over a no-break space pasted from a web page, and over a tab at the end of a line.
+    text = re.sub(r"(?m)(?<![ \t])[ \t]++(?=\r?$)", "", text.replace("\xa0", " "))
     try:
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
         if "\ufffd" in text and any(

@@ -23,6 +23,7 @@ def test_defaults(saved, tmp_path):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("cp1252"),
+        CLEAN.replace(": ", ":\xa0").encode(),
         CLEAN.replace("\n", "\t\r\n").encode(),
         CLEAN.replace("data_dir", "Data-Dir").replace("12m", "12 Minutes").replace("[1,", "[Tile1,").encode(),
         CLEAN.replace("[spool]", "spool").encode() + b"retention:\n",
