@@ -23,13 +23,16 @@ class Backend(BackendEntrypoint):
         # xarray imports every backend that is installed, so the decoders wait until they are needed.
         from nmqfeed.catalog import Catalog
         from nmqfeed.formats import cf
+        from nmqfeed.formats.netcdf_nmq import variable_name
         from nmqfeed.mosaic.parts import Parts
         from nmqfeed.mosaic.stitch import Mosaic
 
         dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
         with Parts(Catalog()) as parts:
             parts.load(os.path.expanduser(filename_or_obj))
-            mosaic = Mosaic(parts.parts)
+            mosaic = Mosaic(
+                [part for part in parts.parts if variable_name(part.variable.name) not in dropped] or parts.parts
+            )
             header = mosaic.header
             variables = cf.axes(header)
             for index, (variable, dtype) in enumerate(zip(header.variables, mosaic.dtypes, strict=True)):

@@ -7,7 +7,8 @@ import itertools
 import os
 import shutil
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -84,6 +85,12 @@ class Chores:
             self._listener.committed(committed)
         await asyncio.to_thread(publish_drafts, self._config.data_dir / "inbox", time.time())
 
+    def _due(self, now: float) -> Generator[list[retention.Expiry], None, None]:
+        with Ledger(self._config.data_dir) as ledger:
+            plan = retention.plan(ledger, self._config, now)
+            while batch := list(itertools.islice(plan, _EXPIRIES_AT_ONCE)):
+                yield batch
+
     async def _expire(self) -> None:
         committer, now, count, size = self._committer, self._committer.clock(), 0, 0
 
@@ -91,12 +98,15 @@ class Chores:
             with committer.ledger.transaction():
                 return outbox.prune(committer.ledger, list(self._config.subscribers), now)
 
-        # A cancelled read goes on in its thread, so this connection is left to close when the last user lets go.
-        plan = retention.plan(await asyncio.to_thread(Ledger, self._config.data_dir), self._config, now)
-        while batch := await asyncio.to_thread(lambda: list(itertools.islice(plan, _EXPIRIES_AT_ONCE))):
-            await self._pipeline.in_store(retention.delete, committer.archive, committer.quarantine, batch, now)
-            self._metrics.expired.inc(len(batch))
-            count, size = count + len(batch), size + sum(expiry.item.size for expiry in batch)
+        due, planner = self._due(now), ThreadPoolExecutor(1)
+        try:
+            while batch := await asyncio.wrap_future(planner.submit(lambda: next(due, None))):
+                await self._pipeline.in_store(retention.delete, committer.archive, committer.quarantine, batch, now)
+                self._metrics.expired.inc(len(batch))
+                count, size = count + len(batch), size + sum(expiry.item.size for expiry in batch)
+        finally:
+            planner.submit(due.close)  # in the same thread, behind a read that a cancellation has left running
+            planner.shutdown(wait=False)
         if count:
             logs.info(
                 "expired", f"retention deleted {counted(count, 'file')} ({size_text(size)})", files=count, bytes=size

@@ -95,6 +95,8 @@ class Pipeline:
             except STORE_FAULTS as error:
                 vanished = not await asyncio.to_thread(_may_be_file, job.path)
                 retry_in, trouble = (None, None) if vanished else self._back_off(job, describe(error))
+                if vanished and job.faults:
+                    logs.error("lost", f"{job.path} was deleted before it could be taken in", source=job.path)
             self._note(job, trouble)
             self.backlog.finish(job, retry_in)
             if trouble and len(self._failing) > 10:
@@ -102,7 +104,8 @@ class Pipeline:
 
     def _strike(self, job: Job, error: WorkerDied) -> tuple[float, str | None]:
         self._listener.fault("worker")
-        if job.condemned:  # even copying it fails, so the fault is not the decoder's
+        if job.condemned:  # even copying it fails, so the fault is not the file's
+            job.condemned, job.strikes = None, 0
             return self._back_off(job, str(error))
         job.strikes += 1
         logs.warning("worker_lost", f"{error} on {job.path}, try {job.strikes} of {tasks.STRIKES}", source=job.path)

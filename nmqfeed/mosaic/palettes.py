@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmqfeed.formats.model import Variable
+from nmqfeed.formats.model import Array, Variable
 
 
 class Palette(NamedTuple):
@@ -14,15 +14,22 @@ class Palette(NamedTuple):
     labels: list[str] | None = None  # for categories
     dry: bool = False  # zero is "nothing there", and is drawn as no echo
 
+    def places(self, values: Array) -> Array:
+        """Each value's place in `colours`."""
+        reached: Array = (np.searchsorted(self.steps, values, "right") - 1).clip(0)
+        return (
+            np.where(np.take(self.steps, reached) == values, reached, len(self.steps) - 1) if self.labels else reached
+        )
+
 
 def _palette(steps: str, colours: str, *, dry: bool = False) -> Palette:
     return Palette([float(step) for step in steps.split()], [f"#{colour}" for colour in colours.split()], dry=dry)
 
 
 def _categories(entries: dict[int, tuple[str, str]]) -> Palette:
-    return Palette(
-        list(entries), [f"#{colour}" for _, colour in entries.values()], [label for label, _ in entries.values()], True
-    )
+    """The last colour is for any value that is not listed."""
+    labels, colours = zip(*entries.values(), ("other", "8d6e63"), strict=True)
+    return Palette([*entries, math.inf], [f"#{colour}" for colour in colours], list(labels), dry=True)
 
 
 # From 5 dBZ up, the National Weather Service's reflectivity scale.
@@ -43,27 +50,22 @@ _BY_UNITS = {
 }
 _BY_UNITS["mm/hr"] = _BY_UNITS["mm"]
 _FLAGS = {
-    1: ("stratiform", "03a9f4"),
-    2: ("bright band", "9ad0ec"),
+    1: ("warm stratiform", "03a9f4"),
     3: ("snow", "fdfdfd"),
-    4: ("overshoot", "9854c6"),
-    5: ("5", "8d6e63"),
     6: ("convective", "fd3000"),
     7: ("hail", "f800fd"),
-    8: ("8", "8d6e63"),
-    10: ("cool strat.", "6bf0d8"),
-    11: ("11-90", "8d6e63"),
+    10: ("cool stratiform", "6bf0d8"),
     91: ("tropical strat.", "01c501"),
-    92: ("92-95", "8d6e63"),
     96: ("tropical conv.", "fdf802"),
 }
+_NUMBERED = ("03a9f4", "9ad0ec", "fdfdfd", "9854c6", "01c501", "fd3000", "f800fd", "fd9500", "fdf802", "6bf0d8")
 _BY_NAME = {
     "shi": _palette("0 5 10 20 30 40 50 60 80 100 150 250 400 600 1000", _RAINBOW, dry=True),
     "mergedrhohv": _palette(".2 .45 .65 .75 .8 .85 .9 .93 .95 .96 .97 .98 .99 1 1.05", _RAINBOW),
     "mergedzdr": _palette("-4 -2 -.5 0 .25 .5 1 1.5 2 2.5 3 4 5 6 8", _RAINBOW),
     "precipflag": _categories(_FLAGS),
     # The NMQ specification does not number its categories, so they are shown by number.
-    "pcp_flag": _categories({number: (str(number), colour) for number, (_, colour) in _FLAGS.items() if number <= 10}),
+    "pcp_flag": _categories({number: (str(number), colour) for number, colour in enumerate(_NUMBERED, 1)}),
 }
 _BY_NAME["pcp_type"] = _BY_NAME["cs_pcp_flag"] = _BY_NAME["pcp_flag"]
 

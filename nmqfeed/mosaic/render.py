@@ -87,7 +87,7 @@ def _map(mosaic: Mosaic, level: int, palette: Palette, width: int, height: int) 
     cells = _shrink(cells, rows, columns)
     no_echo, no_coverage = classify(variable, cells)
     values = cells / variable.scale
-    index = 3 + np.searchsorted(palette.steps, values, "right").clip(1).astype("u1")
+    index = 4 + palette.places(values).astype("u1")
     index[no_echo | (cells == lowest + 1) | (palette.dry & (values <= 0 if palette.labels else values == 0))] = 0
     index[no_coverage | (cells == lowest)] = 1
     if (absent := mosaic.absent(0, level)) is not None:
@@ -118,7 +118,7 @@ def _outlines(place: Geometry, width: int, height: int) -> Image.Image:
     mask = Image.new("L", (2 * width, 2 * height))  # at twice the size, for smooth lines
     draw = ImageDraw.Draw(mask)
     for line in outlines.lines(Box(place.nw_lon, place.south, place.east, place.nw_lat)):
-        draw.line(_pixels(place, line, 2 * width, 2 * height).ravel().tolist(), fill=255)
+        draw.line(_pixels(place, line, 2 * width, 2 * height).ravel().tolist(), fill=200, width=2)
     return mask.reduce(2)
 
 
@@ -156,7 +156,7 @@ def _legend(draw: ImageDraw.ImageDraw, header: Header, palette: Palette, top: in
         draw.rectangle((left, top + 12, left + key_width - 12, top + 30), colour, FAINT)
         for foot in range(left + 2, left + key_width - 28, 12) if colour == MISSING else ():
             draw.line((foot, top + 29, foot + 16, top + 13), HATCH, 2)
-        draw.text((left + key_width / 2 - 6, top + 36), label, FAINT, font, "mt")
+        draw.text((left + key_width / 2 - 6, top + 33), label, FAINT, font, "ma")
     units = variable.units[:18]
     draw.text((12, top + 21), units, INK, font, "lm")
     start = 30 + draw.textlength(units, font)
@@ -166,7 +166,7 @@ def _legend(draw: ImageDraw.ImageDraw, header: Header, palette: Palette, top: in
         draw.rectangle((x, top + 12, x + step, top + 30), colour)
         label = palette.labels[number] if palette.labels else f"{palette.steps[number]:g}"
         draw.text(
-            (x + step / 2 * bool(palette.labels), top + 36), label, INK, _font(11) if palette.labels else font, "mt"
+            (x + step / 2 * bool(palette.labels), top + 33), label, INK, _font(11) if palette.labels else font, "mt"
         )
 
 

@@ -110,6 +110,18 @@ def test_a_file_that_keeps_costing_workers_is_quarantined_and_can_be_retried(sit
     assert not tree(site.data / "quarantine")
 
 
+def test_workers_that_cannot_start_condemn_no_file(site, tmp_path):
+    (broken := tmp_path / "broken").touch()
+    (tmp_path / "sitecustomize.py").write_text(
+        f"import os, sys\nif sys.argv[0] == '-c' and os.path.exists('{broken}'): os._exit(3)"
+    )
+    site.drop("a", hmrg())
+    daemon = site.start({"PYTHONPATH": str(tmp_path)})
+    wait_for(lambda: daemon.get("healthz")[0] == 503)
+    broken.unlink()
+    daemon.wait_for_files(archived=1)
+
+
 def test_ingest_survives_such_a_file_too(site, poison):
     paths = [site.drop(name, hmrg(name=name)) for name in ("crash", "CREF")]
     tally = site.json("ingest", *paths, status=1, env=os.environ | poison)

@@ -6,6 +6,7 @@ import subprocess
 import threading
 import time
 
+import psutil
 import pytest
 
 from nmqfeed import logs
@@ -134,6 +135,17 @@ def test_retention_runs_by_itself_and_the_spool_does_not_bring_the_file_back(sit
     path.touch()
     daemon.wait_for_files(archived=1, duplicate=1)
     assert not tree(site.archive)
+
+
+def test_reloads_retention_and_scrapes_leak_no_descriptors(site):
+    site.configure(retention={"interval": "0.02s"}, subscribers={"out": {"type": "directory", "directory": "out"}})
+    daemon = site.start()
+    daemon.reload()
+    process = psutil.Process(daemon.process.pid)
+    before = process.num_fds()
+    for _ in range(12):
+        daemon.reload()
+    wait_for(lambda: process.num_fds() < before + 12, 5)
 
 
 def test_logs_are_one_line_each_and_rate_limited(capsys):
