@@ -61,8 +61,8 @@ class Staging:
 
     def abandoned(self) -> Iterator[Staged]:
         """The commits that dead processes had begun. Each one's folder is deleted once they have all been taken."""
-        for lock_path in self._root.glob("*.lock"):
-            folder = lock_path.with_suffix("")
+        for folder in self._root.glob("*"):
+            lock_path = folder.with_suffix(".lock")
             if folder.is_dir() and (lock := try_lock(lock_path)) is not None:
                 try:
                     yield from filter(None, map(_read_intent, sorted(folder.glob(f"*/*{_INTENT}"))))
