@@ -37,6 +37,15 @@ def plain(folder: str, archive: str) -> None:
         shutil.copy(path, Path(archive, str(number)))
 
 
+def flush(folder: str, archive: str) -> None:
+    import os
+
+    for path in Path(folder).iterdir():
+        with Path(archive, f"flushed{path.name}").open("wb", 0) as copy:
+            copy.write(path.read_bytes())
+            os.fsync(copy.fileno())
+
+
 def eccodes(folder: str) -> None:
     import gzip
 

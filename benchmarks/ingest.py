@@ -1,6 +1,8 @@
 """`nmqfeed ingest` beside the floor and a plain script: python -m benchmarks.ingest [FOLDER]"""
 
 import shutil
+import subprocess
+import sys
 
 from benchmarks.common import NMQFEED, baseline, configure, cycle_folder, measure, median, scratch
 
@@ -24,3 +26,9 @@ if __name__ == "__main__":
         }
         for name, cost in costs.items():
             print(f"{name:<16}{cost}   {cost.wall / floor.wall:5.2f} x wall {cost.cpu / floor.cpu:5.2f} x CPU")
+        # Products so small that decoding costs nothing leave only the one process that commits.
+        (small := work / "small").mkdir()
+        subprocess.run([sys.executable, "-m", "benchmarks.simulate", small, "small"], check=True)
+        count, cost = len(list(small.iterdir())), measure(NMQFEED, "ingest", "-c", config, small)
+        copying = baseline("flush", small, work / "spool")
+        print(f"one writer: {count / cost.wall:.0f} files/s, {cost.wall / copying.wall:.1f} x a flushed copy of each")

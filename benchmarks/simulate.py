@@ -1,4 +1,4 @@
-"""Write one full-size cycle of simulated storms: python -m benchmarks.simulate FOLDER nmq|grib2"""
+"""Write a full-size cycle of simulated storms, or tiny files: python -m benchmarks.simulate FOLDER nmq|grib2|small"""
 
 import gzip
 import sys
@@ -33,5 +33,10 @@ def grib2() -> None:
         Path(sys.argv[1], f"{level}.grib2.gz").write_bytes(gzip.compress(message, 6, mtime=0))
 
 
+def small() -> None:
+    for number in range(1000):
+        Path(sys.argv[1], str(number)).write_bytes(writers.gz(writers.hmrg(when=TIME + 300 * number)))
+
+
 if __name__ == "__main__":
-    {"nmq": nmq, "grib2": grib2}[sys.argv[2]]()
+    {"nmq": nmq, "grib2": grib2, "small": small}[sys.argv[2]]()

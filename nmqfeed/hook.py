@@ -1,7 +1,8 @@
 """usage: nmqfeed-hook --inbox DIR [--log FILE] file PATH...
        nmqfeed-hook --inbox DIR [--log FILE] pipe
 
-Hand products from LDM's pqact to nmqfeed. The bytes are put durably in the inbox, whether or not the daemon is up.
+Hand products from LDM's pqact to nmqfeed. The bytes are put durably in the
+inbox, whether or not the daemon is up.
 
   file PATH...  for EXEC after FILE: copy these files
   pipe          for PIPE: copy standard input, with or without -close and -metadata

@@ -152,7 +152,7 @@ def verify(config_path: Path, restart: bool, workers: int | None, scheduler: str
 @options.workers
 @options.as_json
 def reindex(config_path: Path, workers: int | None, scheduler: str | None, as_json: bool) -> None:
-    """Rebuild a lost or damaged ledger from the archive, or bring a sound one into line. Stop the daemon first."""
+    """Rebuild the ledger from the archive. A sound one is only brought into line. Stop the daemon first."""
     from nmqfeed.bulk.reindex import reindex
 
     config = load_for_writing(config_path)

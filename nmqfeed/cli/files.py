@@ -115,7 +115,7 @@ def convert(inputs: tuple[Path, ...], output: str, config_path: Path | None, **c
 @options.box
 @options.site_catalog
 def derive(inputs: tuple[Path, ...], output: str, config_path: Path | None, **choices: Any) -> None:
-    """Compute the 16 2-D products of the 3-D reflectivity grid in INPUTS."""
+    """Compute 16 2-D products from a 3-D reflectivity grid. INPUTS may be its tiles or its levels."""
     from nmqfeed.mosaic.convert import derive
 
     with _warnings_as_lines():

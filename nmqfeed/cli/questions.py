@@ -199,7 +199,7 @@ def report(
     as_json: bool,
     as_csv: bool,
 ) -> None:
-    """Report gaps, availability and latency for each tile and product."""
+    """Report gaps, availability and latency. There is a row for each tile and product."""
     if as_json and as_csv:
         raise click.UsageError("choose --json or --csv")
     config, now = options.load_config(config_path), time.time() if as_of is None else as_of

@@ -102,7 +102,7 @@ def expire(config_path: Path, dry_run: bool, as_of: float | None, as_json: bool)
 
 @click.group()
 def subscribers() -> None:
-    """Show what waits for subscribers, replay a period to one, or skip what one cannot take."""
+    """List, replay or skip the events that subscribers are owed."""
 
 
 def _known(config: Config, name: str) -> str:
