@@ -4,21 +4,25 @@ import shutil
 import subprocess
 import sys
 
+import psutil
+
 from benchmarks.common import NMQFEED, baseline, configure, cycle_folder, measure, median, scratch
 
-RUNS = 7
+RUNS = 9
 
 if __name__ == "__main__":
     with scratch() as work:
         cycle = cycle_folder(work)
         config, paths = configure(work), sorted(cycle.rglob("*.gz"))
         print(f"{len(paths)} files, {sum(path.stat().st_size for path in paths) / 1e6:.0f} MB; medians of {RUNS} runs")
-        floors, ingests = [], []
+        floors, ingests, before = [], [], psutil.cpu_times()
         for _ in range(RUNS):  # in turns, so that a change in the machine's load falls on both
             floors.append(baseline("inflate", cycle))
             ingests.append(measure(NMQFEED, "ingest", "-c", config, "--workers", 2, *paths))
             shutil.rmtree(work / "data")
-        floor = median(floors)
+        floor, after = median(floors), psutil.cpu_times()
+        user, steal = after.user - before.user, after.steal - before.steal
+        print(f"other guests of the host took {steal / (user + steal):.0%} of the processor time")
         costs = {
             "floor": floor,
             "nmqfeed ingest": median(ingests),

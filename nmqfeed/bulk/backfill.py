@@ -36,7 +36,7 @@ def take_in(
             committer.staging.discard(task.folder)
             if isinstance(result, Exception) or result.retry_in is None:
                 break
-            task = replace(task, seen=result.seen or task.seen)
+            task = replace(task, seen=result.seen or task.seen, folder=committer.staging.new_folder())
             result = runner.call(tasks.examine, task)
         for committed in done:
             tally[committed.outcome] += 1

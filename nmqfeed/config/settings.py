@@ -81,16 +81,18 @@ class Config(Section):
     data_dir: Location
     watch: Several[Location] = Field(default_factory=list)
     listen: Annotated[Address, PlainValidator(parse_address)] = Address("127.0.0.1", 9388)
-    feed_settings: dict[Name, FeedSettings] = Field(alias="feeds", default_factory=lambda: {"nmq": FeedSettings()})
+    feed_settings: dict[Name, FeedSettings] = Field(
+        alias="feeds", default_factory=lambda: {"nmq": FeedSettings.model_construct()}
+    )
     grids: dict[Name, GridSettings] = Field(default_factory=dict)
     aliases: dict[str, Name] = Field(default_factory=dict)
-    spool: Spool = Field(default_factory=Spool)
+    spool: Spool = Field(default_factory=Spool.model_construct)
     workers: int = Field(default_factory=lambda: min(os.cpu_count() or 1, 4), ge=1, le=256)
     decode_timeout: Interval = 120
     max_file_size: Size = Field(MAX_SIZE, gt=0)
-    retention: Retention = Field(default_factory=Retention)
+    retention: Retention = Field(default_factory=Retention.model_construct)
     subscribers: dict[Name, Annotated[Subscriber, PlainValidator(_subscriber)]] = Field(default_factory=dict)
-    log: Log = Field(default_factory=Log)
+    log: Log = Field(default_factory=Log.model_construct)
 
     @cached_property
     def catalog(self) -> Catalog:

@@ -20,6 +20,11 @@ IsPadding = Callable[[bytes], bool]
 ZlibError = cast(type[Exception], zlib_ng.error)
 
 
+def _inflater() -> "zlib_ng._ZlibDecompressor":
+    """The class behind the gzip modules. Unlike decompressobj, it copies neither input nor output about."""
+    return zlib_ng._ZlibDecompressor(GZIP_WBITS)  # type: ignore[no-untyped-call]
+
+
 class Stream(ABC):
     """Decoders call `read`; the digest covers exactly what they read."""
 
@@ -116,14 +121,15 @@ class Gzip(Stream):
     ) -> None:
         super().__init__(descriptor, start, stop, limit)
         self._begins_product = begins_product
-        self._member = zlib_ng.decompressobj(GZIP_WBITS)
+        self._member = _inflater()
         self._done = False
         self.damaged = False  # the gzip itself is at fault, not what it holds
 
     def _inflate(self, size: int) -> bytes:
         """More of the current member; nothing once its checksum has passed."""
         while not (self._done or self._member.eof):
-            raw = self._member.unconsumed_tail or self._raw(1 << 18)
+            starved = self._member.needs_input
+            raw = self._raw(1 << 18) if starved else b""
             try:
                 data = self._member.decompress(raw, size)
             except ZlibError as error:
@@ -133,7 +139,7 @@ class Gzip(Stream):
                 raise BadFile(Reason.CORRUPT, f"the gzip data is damaged ({cause})") from None
             if self._member.eof:
                 self._offset = self.end = self._offset - len(self._member.unused_data)
-            elif not (raw or data):
+            elif starved and not (raw or data):
                 self.damaged = True
                 raise BadFile(Reason.TRUNCATED, "the gzip stream stops before its end")
             if data:
@@ -144,7 +150,7 @@ class Gzip(Stream):
         """The first bytes of the next member, if there is one and it continues this product."""
         end = self.end
         if not self._done and end < self._stop and GZIP_MAGIC.startswith(os.pread(self._descriptor, 3, end)):
-            self._member = zlib_ng.decompressobj(GZIP_WBITS)
+            self._member = _inflater()
             head = self._inflate(HEAD_BYTES)
             if not self._begins_product(head):
                 return head

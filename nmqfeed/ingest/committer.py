@@ -1,6 +1,7 @@
 """The one place where staged files enter the archive and the ledger."""
 
 import fcntl
+import shutil
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,7 +38,6 @@ class Committer:
 
     def __init__(self, config: Config, clock: Clock, *, notify_backfill: bool = False, sole: bool = False) -> None:
         self.config, self.clock, self._notify_backfill = config, clock, notify_backfill
-        self._unfinished: list[Staged] = []
         root = config.data_dir
         with ExitStack() as stack:
             if not sole:
@@ -82,11 +82,12 @@ class Committer:
         return done
 
     def _finish_own(self) -> list[Committed]:
-        done = []
-        while self._unfinished:
-            done.append(self._apply(self._unfinished[0]))
-            self.staging.discard(Path(self._unfinished.pop(0).path).parent)
-        return done
+        if (staged := self.staging.intent) is None:
+            return []
+        committed = self._apply(staged)
+        self.staging.end()
+        shutil.rmtree(Path(staged.path).parent, ignore_errors=True)  # only its own task may hand it on for reuse
+        return [committed]
 
     def commit(self, task: Task, examined: Examined, done: list[Committed]) -> None:
         """Results are appended to `done` one by one, so that an error with one piece does not hide the others."""
@@ -96,10 +97,9 @@ class Committer:
                 self.archive.prepare(staged.verdict)
             else:
                 self.quarantine.prepare(staged.verdict)
-            staging.write_intent(staged)
-            self._unfinished.append(staged)
+            self.staging.begin(staged)
             done.append(self._apply(staged, (task, examined) if staged is examined.staged[-1] else None))
-            self._unfinished.pop()
+            self.staging.end()
         if not examined.staged:
             self._remember(task, examined)
 
@@ -125,5 +125,4 @@ class Committer:
         if added and added.versions > 1:
             with self.ledger.transaction():
                 self.archive.tidy(added.version)
-        staging.clear_intent(staged)
         return committed

@@ -68,9 +68,8 @@ class Ledger:
             try:
                 self.execute("PRAGMA journal_mode = WAL")
                 return
-            except (
-                sqlite3.OperationalError
-            ) as error:  # SQLite does not wait for the lock when two make a ledger at once
+            except sqlite3.OperationalError as error:
+                # SQLite does not wait for the lock when two make a ledger at once.
                 if error.sqlite_errorname != "SQLITE_BUSY" or not attempts_left:
                     raise
                 time.sleep(0.05)

@@ -1,5 +1,6 @@
 """Where checked copies wait for their commit, and the note that lets another process finish one that was cut short."""
 
+import errno
 import fcntl
 import itertools
 import json
@@ -7,15 +8,13 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
+from contextlib import contextmanager, suppress
+from dataclasses import fields
 from pathlib import Path
 
 from nmqfeed import durable
 from nmqfeed.store.ledger import StoreError
 from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
-
-_INTENT = ".intent"
 
 
 def try_lock(path: Path, mode: int = fcntl.LOCK_EX) -> int | None:
@@ -41,10 +40,14 @@ def locked(path: Path, refusal: str, mode: int = fcntl.LOCK_EX) -> Iterator[None
 
 
 class Staging:
-    """This process's own folder under staging/, locked for as long as the process lives."""
+    """This process's own folder under staging/, locked for as long as the process lives.
+
+    The lock file holds the note of the one commit that is under way, if any.
+    """
 
     def __init__(self, root: Path) -> None:
-        self._root, self._numbers = root, itertools.count()
+        self._root, self._numbers, self._spare = root, itertools.count(), list[Path]()
+        self.intent: Staged | None = None
         durable.make_folders(root)
         self._lock, lock_path = tempfile.mkstemp(".lock", f"{os.getpid()}-", root)
         fcntl.flock(self._lock, fcntl.LOCK_EX)
@@ -52,50 +55,61 @@ class Staging:
         self._folder.mkdir()  # only once the lock is held: a folder with a free lock is a dead process's
 
     def new_folder(self) -> Path:
-        """For one input file. Its worker makes it."""
-        return self._folder / str(next(self._numbers))
+        """For one input file. Its worker makes it if need be. Folders are reused, since a new one costs much."""
+        return self._spare.pop() if self._spare else self._folder / str(next(self._numbers))
 
     def discard(self, folder: Path) -> None:
-        if not any(folder.glob(f"*{_INTENT}")):
-            shutil.rmtree(folder, ignore_errors=True)
+        """Call once for each task, when it is over."""
+        if not (self.intent and Path(self.intent.path).parent == folder):
+            with suppress(OSError):
+                for name in os.listdir(folder):
+                    os.unlink(os.path.join(folder, name))
+            self._spare.append(folder)
+
+    def begin(self, staged: Staged) -> None:
+        note = json.dumps(staged, default=_fields).encode()
+        os.ftruncate(self._lock, 0)
+        if os.pwrite(self._lock, note, 0) < len(note):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._root))
+        self.intent = staged
+
+    def end(self) -> None:
+        os.ftruncate(self._lock, 0)
+        self.intent = None
 
     def abandoned(self) -> Iterator[Staged]:
-        """The commits that dead processes had begun. Each one's folder is deleted once they have all been taken."""
+        """The commits that dead processes had begun. Each one's folder is deleted once that has been taken."""
         for folder in self._root.glob("*"):
-            lock_path = folder.with_suffix(".lock")
-            if folder.is_dir() and (lock := try_lock(lock_path)) is not None:
+            if folder.is_dir() and (lock := try_lock(folder.with_suffix(".lock"))) is not None:
                 try:
-                    yield from filter(None, map(_read_intent, sorted(folder.glob(f"*/*{_INTENT}"))))
-                    shutil.rmtree(folder, ignore_errors=True)
-                    lock_path.unlink(missing_ok=True)
+                    if staged := _read_intent(folder):
+                        yield staged
+                    _remove(folder)
                 finally:
                     os.close(lock)
 
     def close(self) -> None:
-        if not any(self._folder.glob(f"*/*{_INTENT}")):
-            shutil.rmtree(self._folder, ignore_errors=True)
-            self._folder.with_suffix(".lock").unlink(missing_ok=True)
+        if not self.intent:
+            _remove(self._folder)
         os.close(self._lock)
 
 
-def write_intent(staged: Staged) -> None:
+def _fields(record: Staged | Accepted | Refused | Arrival) -> dict[str, object]:
+    """As `asdict`, without its deep copy."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.with_suffix(".lock").unlink(missing_ok=True)
+
+
+def _read_intent(folder: Path) -> Staged | None:
     try:
-        Path(staged.path + _INTENT).write_text(json.dumps(asdict(staged)))
-    except OSError:
-        clear_intent(staged)
-        raise
-
-
-def clear_intent(staged: Staged) -> None:
-    Path(staged.path + _INTENT).unlink(missing_ok=True)
-
-
-def _read_intent(path: Path) -> Staged | None:
-    try:
-        note = json.loads(path.read_bytes())
-    except ValueError:
-        return None  # cut short while it was being written, so nothing had been done yet
-    given, copy = note["verdict"], path.with_suffix("")
+        note = json.loads(folder.with_suffix(".lock").read_bytes())
+    except (ValueError, FileNotFoundError):
+        return None  # there was none, or it was cut short before anything had been done
+    given, copy = note["verdict"], folder.joinpath(*Path(note["path"]).parts[-2:])  # the data folder may have moved
     if "series" in given:
         series = Series(*given["series"])
         given["series"] = series._replace(fields=tuple(series.fields))

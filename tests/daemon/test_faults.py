@@ -23,7 +23,7 @@ committer = Committer(config, time.time)
 task = committer.task(sys.argv[3], "watch")
 examined = examine(task)
 def audit(event, arguments):
-    if event in ("os.link", "os.rename", "os.remove", "os.utime", "open") and next(steps, 1) == 0:
+    if event in ("os.link", "os.rename", "os.remove", "os.utime", "os.truncate", "open") and next(steps, 1) == 0:
         os.kill(os.getpid(), signal.SIGKILL)
 sys.addaudithook(audit)
 committer.commit(task, examined, [])

@@ -121,7 +121,8 @@ def test_the_schema_is_versioned_and_migrated(site, tmp_path, monkeypatch):
         Ledger(site.data)
 
 
-def test_a_commit_that_fails_halfway_is_finished_before_the_next(site, monkeypatch):
+@pytest.mark.parametrize("discarded_first", [True, False])
+def test_a_commit_that_fails_halfway_is_finished_before_the_next(site, monkeypatch, discarded_first):
     from nmqfeed.ingest.announcer import Announcer
     from nmqfeed.ingest.examine import examine
 
@@ -131,6 +132,11 @@ def test_a_commit_that_fails_halfway_is_finished_before_the_next(site, monkeypat
         with monkeypatch.context() as full, pytest.raises(sqlite3.OperationalError):
             full.setattr(Announcer, "added", lambda *_: committer.ledger.execute("INSERT INTO nowhere VALUES (1)"))
             committer.commit(task, examine(task), [])
-        committer.staging.discard(task.folder)
+        if discarded_first:
+            committer.staging.discard(task.folder)
         assert outcomes(committer.recover()) == ["revised"]
+        if not discarded_first:
+            committer.staging.discard(task.folder)
+        assert not tree(task.folder)
+        assert committer.staging.new_folder() != committer.staging.new_folder()
     site.run("verify")
