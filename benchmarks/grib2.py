@@ -1,18 +1,22 @@
 """A 33-level GRIB2 volume, beside ecCodes: python -m benchmarks.grib2 [FOLDER]"""
 
-from benchmarks.common import NMQFEED, baseline, configure, cycle_folder, measure, scratch
+from benchmarks.common import NMQFEED, baseline, configure, cycle_folder, measure, median, scratch
+
+RUNS = 3
 
 if __name__ == "__main__":
     with scratch() as work:
         volume = cycle_folder(work, "grib2")
-        eccodes, paths = baseline("eccodes", volume), sorted(volume.glob("*.gz"))
-        costs = {
-            "ecCodes": eccodes,
-            "nmqfeed inspect": measure(NMQFEED, "inspect", *paths),
-            "nmqfeed ingest": measure(NMQFEED, "ingest", "-c", configure(work), *paths),
-        }
-        for name, cost in costs.items():
-            print(f"{name:<18}{cost}   {eccodes.cpu / cost.cpu:4.1f} x ecCodes per core")
-        print(
-            f"{'stack to CF':<18}{measure(NMQFEED, 'convert', *paths, '-o', work / 'volume.nc', '--to', 'cf-netcdf')}"
-        )
+        paths = sorted(volume.glob("*.gz"))
+        runs = [
+            (
+                baseline("eccodes", volume),
+                measure(NMQFEED, "inspect", *paths),
+                measure(NMQFEED, "ingest", "-c", configure(work / str(run)), *paths),
+            )
+            for run in range(RUNS)
+        ]
+        costs = [median(costs) for costs in zip(*runs, strict=True)]
+        costs.append(measure(NMQFEED, "convert", *paths, "-o", work / "volume.nc", "--to", "cf-netcdf"))
+        for name, cost in zip(("ecCodes", "nmqfeed inspect", "nmqfeed ingest", "stack to CF"), costs, strict=True):
+            print(f"{name:<18}{cost}   {costs[0].cpu / cost.cpu:4.1f} x ecCodes per core")

@@ -8,10 +8,10 @@ from zlib_ng import zlib_ng
 
 from nmqfeed.catalog import Geometry
 from nmqfeed.formats.model import Array, BadFile, Reason, row_spans
+from nmqfeed.formats.png_filters import unfilter
 from nmqfeed.formats.stream import Stream, ZlibError
 
-# (bit depth, colour type) -> Pillow's mode, bytes per cell
-_MODES = {(8, 0): ("L", 1), (16, 0): ("I;16B", 2), (8, 2): ("RGB", 3), (8, 6): ("RGBA", 4)}
+_WIDTHS = {(8, 0): 1, (16, 0): 2, (8, 2): 3, (8, 6): 4}  # bytes for each cell, by bit depth and colour type
 
 
 def _damaged(fault: object) -> BadFile:
@@ -35,19 +35,8 @@ def _chunks(stream: Stream, end: int) -> Iterator[tuple[bytes, bytes]]:
             raise BadFile(Reason.BAD_CHECKSUM, "a checksum of the PNG in the GRIB2 message does not match")
 
 
-def _stored(data: bytes) -> bytes:
-    """As the start of a zlib stream, uncompressed: the only form in which Pillow takes filtered rows."""
-    parts: list[bytes | memoryview] = [b"\x78\x01"]
-    for start in range(0, len(data), 0xFFFF):
-        part = memoryview(data)[start : start + 0xFFFF]
-        parts += struct.pack("<BHH", 0, len(part), len(part) ^ 0xFFFF), part
-    return b"".join(parts)
-
-
 def strips(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[tuple[int, Array]]:
     """(first row, unsigned cells) from north to south."""
-    from PIL import Image
-
     chunks = _chunks(stream, end)
     kind, description = next(chunks, (b"", b""))
     if kind != b"IHDR" or len(description) != 13:
@@ -55,9 +44,9 @@ def strips(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[
     nx, ny, depth, colour, interlaced = struct.unpack(">IIBB2xB", description)
     if (nx, ny) != (geometry.nx, geometry.ny):
         raise _damaged(f"it is {nx} x {ny}, and the grid is {geometry.nx} x {geometry.ny}")
-    if (depth, colour) not in _MODES or interlaced:
+    if (depth, colour) not in _WIDTHS or interlaced:
         raise BadFile(Reason.UNSUPPORTED, f"GRIB2 with an interlaced or {depth}-bit PNG of colour type {colour}")
-    mode, width = _MODES[depth, colour]
+    width = _WIDTHS[depth, colour]
     if bits > 8 * width:
         raise _damaged(f"it has {8 * width} bits for each cell, and the header says {bits}")
     compressed = (data for kind, data in chunks if kind == b"IDAT")
@@ -75,24 +64,21 @@ def strips(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[
             size -= len(data)
             yield data
 
-    above, image = bytes(nx * width), Image.new(mode, (0, 0))
+    above = bytes(nx * width)
     for row, rows in row_spans(geometry, 2 * width):
-        # Pillow undoes the row filters. They refer to the row above, so that one goes first, unfiltered.
+        # Filters refer to the row above, so that one goes first, unfiltered.
         filtered = b"".join([b"\0", above, *inflate(rows * (nx * width + 1))])
         if len(filtered) != (rows + 1) * (nx * width + 1):
             raise _damaged("it has too few rows")
-        if image.height != rows + 1:
-            image = Image.new(mode, (nx, rows + 1))
         try:
-            image.frombytes(_stored(filtered), "zip", mode)
+            raw = unfilter(np.frombuffer(filtered, "u1").reshape(rows + 1, -1), width)
         except ValueError as error:
             raise _damaged(error) from None
-        raw = image.tobytes()
-        above = raw[-nx * width :]
+        above = raw[-1].tobytes()
         if width == 3:  # read four bytes, starting one early, and drop the first
             cells = np.ndarray((rows, nx), ">u4", raw, nx * 3 - 1, (nx * 3, 3)) & 0xFFFFFF
         else:
-            cells = np.frombuffer(raw, f">u{width}", offset=nx * width).reshape(rows, nx)
+            cells = raw[1:].view(f">u{width}")
         yield row, cells
     if any(inflate(1)):
         raise _damaged("it has too many rows")
