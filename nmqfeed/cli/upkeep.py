@@ -53,7 +53,7 @@ def list_quarantine(config_path: Path, as_json: bool) -> None:
 @click.option("--reason", help="Every entry with this reason.")
 @options.as_json
 def retry(ids: tuple[int, ...], config_path: Path, everything: bool, reason: str | None, as_json: bool) -> None:
-    """Try the entries IDS again, as after an upgrade or a change of limits."""
+    """Try the entries IDS again. That helps after an upgrade or a change of limits."""
     if not (ids or everything or reason):
         raise click.UsageError("give IDS from `nmqfeed quarantine list`, --reason or --all")
     config = load_for_writing(config_path)
@@ -152,7 +152,7 @@ def replay(name: str, config_path: Path, start: float, end: float | None) -> Non
 @options.config
 @click.option("--all", "everything", is_flag=True, help="Every event that waits, not only the next.")
 def skip(name: str, config_path: Path, everything: bool) -> None:
-    """Give up the next event of the subscriber NAME, so that the later ones can go."""
+    """Give up the next event of the subscriber NAME. The later ones can then go."""
     config = load_for_writing(config_path)
     with Committer(config, time.time) as committer, committer.ledger.transaction():
         while event := outbox.next_for(committer.ledger, _known(config, name)):
