@@ -93,7 +93,9 @@ class Mosaic:
         names = sorted({part.variable.name: None for part in parts}, key=lambda name: order.get(name, len(order)))
         heights = tuple(sorted({part.height for part in parts if part.height is not None})) or None
         if heights and (len(names) > 1 or any(part.height is None for part in parts)):
-            raise Incompatible(f"the inputs are different products, and a volume holds only one: {_listed(names)}")
+            volume = next(part.variable.name for part in parts if part.height is not None)
+            others = _listed([name for name in names if name != volume]) or "a 2-D field of that name"
+            raise Incompatible(f"the inputs are different products: the 3-D {volume} cannot be joined with {others}")
         self._check_tiles(places, gaps)
         codings = [coding.common([part for part in parts if part.variable.name == name]) for name in names]
         self.dtypes = [dtype for _, dtype in codings]

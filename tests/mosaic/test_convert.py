@@ -76,7 +76,7 @@ def test_grib2_levels_with_different_offsets_are_stacked(saved, tmp_path):
     ("inputs", "to", "words"),
     [
         (lambda: [hmrg(), hmrg(name="VIL", when=T0 + 300)], "cf-netcdf", "different valid times"),
-        (lambda: [hmrg(), volume()], "cf-netcdf", "different products"),
+        (lambda: [hmrg(), volume()], "cf-netcdf", "3-D mrefl_mosaic cannot be joined with cref"),
         (lambda: [nmq_tile(3, 0), nmq_tile(7, 0, name="VIL")], "hmrg", "different products or levels"),
         (lambda: [hmrg(), hmrg(seed=1)], "hmrg", "given twice"),
         (lambda: [hmrg(), hmrg(tile="2")], "hmrg", "do not join"),
