@@ -131,13 +131,14 @@ def test_lost_events_are_made_good_by_a_scan(site):
     site.drop("first", product(0))
     daemon.wait_for_files(archived=1)
     daemon.process.send_signal(signal.SIGSTOP)
+    os.waitpid(daemon.process.pid, os.WUNTRACED)  # until all its threads have stopped, it goes on reading events
     noise = [site.drop(f".noise{number}", b"") for number in range(2)]
     for number in range(int(Path("/proc/sys/fs/inotify/max_queued_events").read_text()) + 10):
         os.utime(noise[number % 2])
     site.drop("unannounced", product(1))
     daemon.process.send_signal(signal.SIGCONT)
     daemon.wait_for_files(archived=2)
-    assert "dropped events" in daemon.log
+    wait_for(lambda: "dropped events" in daemon.log)
 
 
 def test_fresh_products_go_first_after_an_outage(site):
