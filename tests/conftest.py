@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["SSL_CERT_FILE"] = os.devnull  # aiohttp would load every root certificate at each daemon's start
 pytest.register_assert_rewrite("tests.harness")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

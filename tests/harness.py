@@ -37,10 +37,11 @@ def tool(name):
 
 
 def wait_for(condition, seconds=30):
-    deadline = time.monotonic() + seconds
+    started = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.03)
+        waited = time.monotonic() - started
+        assert waited < seconds, f"still not so after {seconds} s"
+        time.sleep(min(0.03 + waited / 10, 0.3))  # asking takes processor time from what is waited for
     return result
 
 
@@ -89,13 +90,9 @@ class Daemon:
 
     def metric(self, name, **labels):
         """The sum of the matching series, or None if there is none."""
-        families = text_string_to_metric_families(self.get("metrics")[2].decode())
-        found = [
-            s.value
-            for f in families
-            for s in f.samples
-            if s.name == f"nmqfeed_{name}" and labels.items() <= s.labels.items()
-        ]
+        lines = re.findall(rf"^nmqfeed_{name}\b.*\n", self.get("metrics")[2].decode(), re.M)
+        families = text_string_to_metric_families("".join(lines))
+        found = [s.value for family in families for s in family.samples if labels.items() <= s.labels.items()]
         return sum(found) if found else None
 
     def wait_for_files(self, **outcomes):

@@ -1,3 +1,5 @@
+import itertools
+import multiprocessing
 import os
 import resource
 import signal
@@ -7,35 +9,37 @@ import sys
 import psutil
 import pytest
 
+from nmqfeed.bulk import verify
+from nmqfeed.ingest.examine import examine
+from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
-from tests.harness import ROOT, tree, wait_for
+from tests.harness import ROOT, Site, tree, wait_for
 from tests.writers import T0, gz, hmrg, netcdf
 
-# The daemon's commit, in a process that is killed just before its Nth change to the disk.
-KILLED_COMMIT = """
-import os, pathlib, signal, sys, time
-from nmqfeed.config import load
-from nmqfeed.ingest.committer import Committer
-from nmqfeed.ingest.examine import examine
 
-config, steps = load(pathlib.Path(sys.argv[1])), iter(range(int(sys.argv[2]), -1, -1))
-committer = Committer(config, time.time)
-task = committer.task(sys.argv[3], "watch")
-examined = examine(task)
-def audit(event, arguments):
-    if event in ("os.link", "os.rename", "os.remove", "os.utime", "os.truncate", "open") and next(steps, 1) == 0:
-        os.kill(os.getpid(), signal.SIGKILL)
-sys.addaudithook(audit)
-committer.commit(task, examined, [])
-"""
+def killed_commit(site, path, step):
+    """The daemon's commit, in a process that is killed just before its Nth change to the disk. Returns its status."""
+    changes, steps = ("os.link", "os.rename", "os.remove", "os.utime", "os.truncate", "open"), itertools.count()
+
+    def audit(event, _):
+        if event in changes and next(steps) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def commit():
+        committer = site.committer()
+        task = committer.task(str(path), "watch")
+        examined = examine(task)
+        sys.addaudithook(audit)
+        committer.commit(task, examined, [])
+
+    process = multiprocessing.get_context("fork").Process(target=commit)
+    process.start()
+    process.join()
+    return process.exitcode
 
 
 @pytest.mark.parametrize("arrival", ["revision", "earlier copy"])
 def test_a_kill_at_each_step_of_a_commit_loses_nothing_even_if_the_spool_is_scoured(tmp_path, arrival):
-    from nmqfeed.bulk import verify
-    from nmqfeed.store import files
-    from tests.harness import Site
-
     old, new = gz(hmrg()), hmrg(seed=1)
     for step in range(50):
         site = Site(tmp_path / str(step))
@@ -43,7 +47,7 @@ def test_a_kill_at_each_step_of_a_commit_loses_nothing_even_if_the_spool_is_scou
         if arrival == "earlier copy":  # it makes the earlier version current again
             site.take(new, T0 + 90)
         path = site.drop("a", new, T0 + (90 if arrival == "revision" else 30))
-        status = subprocess.run([sys.executable, "-c", KILLED_COMMIT, site.config_path, str(step), path]).returncode
+        status = killed_commit(site, path, step)
         path.unlink()
         with site.committer() as committer:
             committer.recover()
