@@ -71,7 +71,7 @@ def deliveries(grid: Grid, cycle: int, number: int) -> Iterator[Delivery]:
         arrival = cycle + 45 + 17 * int(tile) + 11 * (number * int(tile) % 5)
         files = _tile(grid, tile, cycle, arrival, down | canadian if (turn, tile) == (3, "2") else down)
         match turn, tile:
-            case (1, "5"):  # never comes
+            case (4, "5"):  # never comes; an earlier cycle could leave the last hour while the demo starts
                 files = []
             case (2, "7") | (7, "8"):  # late
                 files = [file._replace(time=file.time + 900) for file in files]
