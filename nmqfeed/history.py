@@ -1,7 +1,8 @@
 """Answers from the ledger: it fetches the facts, and `tracking` judges them."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from nmqfeed.tracking.availability import Availability
 
 RECENT = 3600
+MAX_CYCLES = 200_000
 _CHUNK = 100  # cycles judged at once
 
 
@@ -111,37 +113,37 @@ def recent(ledger: Ledger, feed: Feed, now: float, *, span: float = RECENT) -> l
     return [cycle for cycle in cycles if cycle.time >= first_run or any(tile.versions for tile in cycle.tiles)]
 
 
-def plan_range(
-    feeds: Iterable[Feed], start: float | None, end: float | None, now: float, most: int
-) -> tuple[float, float]:
+def period(start: float | None, end: float | None, now: float) -> tuple[float, float]:
+    """Without an end, up to now; without a start, from an hour before the end."""
     end = max(now, start or 0) if end is None else end
     start = end - RECENT if start is None else start
     if end < start:
         raise BadQuestion(f"the range ends ({iso(end)}) before it starts ({iso(start)})")
-    if (count := sum((end - start) // min(feed.cadences.values()) for feed in feeds)) > most:
-        raise BadQuestion(
-            f"{iso(start)} to {iso(end)} is {count:,.0f} cycles, and the limit is {most:,}:"
-            " narrow the range, or use `nmqfeed report`"
-        )
     return start, end
 
 
 def in_range(ledger: Ledger, feeds: Sequence[Feed], start: float, end: float, now: float) -> Iterator[CycleStatus]:
     """Every cycle from `start` to `end`, by time and then by feed, a few at a time."""
     step = _CHUNK * min((min(feed.cadences.values()) for feed in feeds), default=RECENT)
-    for first in range(-int(-start // 1), int(end) + 1, step):
+    for first in range(math.ceil(start), int(end) + 1, step):
         chunk = (judge(ledger, feed, feed.cycles(first, min(first + step - 1, end)), now) for feed in feeds)
         yield from sorted((cycle for cycles in chunk for cycle in cycles), key=lambda cycle: cycle.time)
 
 
 def status(
-    ledger: Ledger, feeds: Sequence[Feed], start: float | None, end: float | None, now: float, most: int
+    ledger: Ledger, feeds: Sequence[Feed], start: float | None, end: float | None, now: float
 ) -> Iterator[CycleStatus]:
     if start is None and end is None:
         return iter(
             sorted((cycle for feed in feeds for cycle in recent(ledger, feed, now)), key=lambda cycle: cycle.time)
         )
-    return in_range(ledger, feeds, *plan_range(feeds, start, end, now, most), now)
+    start, end = period(start, end, now)
+    if (count := sum((end - start) // min(feed.cadences.values()) for feed in feeds)) > MAX_CYCLES:
+        raise BadQuestion(
+            f"{iso(start)} to {iso(end)} is {count:,.0f} cycles, and the limit is {MAX_CYCLES:,}:"
+            " narrow the range, or use `nmqfeed report`"
+        )
+    return in_range(ledger, feeds, start, end, now)
 
 
 def counts_for(feed: Feed, series: Series) -> list[str]:
@@ -150,8 +152,9 @@ def counts_for(feed: Feed, series: Series) -> list[str]:
     return [name for name in series.fields if belongs and name in feed.products]
 
 
-def newest_valid_time(ledger: Ledger, feed: Feed, tile: str, now: float) -> int | None:
-    keys = [key for key, series in files.all_series(ledger).items() if series.tile == tile and counts_for(feed, series)]
+def newest_valid_time(ledger: Ledger, feed: Feed, now: float, tile: str | None = None) -> int | None:
+    held = files.all_series(ledger).items()
+    keys = [key for key, series in held if tile in (None, series.tile) and counts_for(feed, series)]
     version = files.latest(ledger, keys, now + feed.cadence, on_disk=False)
     return version.valid_time if version else None
 

@@ -62,5 +62,5 @@ def parse_height(text: str) -> float:
     return round(float(found[1]) * (1000 if found[2] else 1), 3)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

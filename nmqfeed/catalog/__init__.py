@@ -58,3 +58,7 @@ class Catalog:
         tables = (_mrms_names, _nmq_names) if grid == MRMS.name else (_nmq_names, _mrms_names)
         known = tables[0]().get(key) or tables[1]().get(key)
         return known or (ProductType(site[key], site[key]) if key in site else None)
+
+    def product_name(self, word: str, grid: str | None = None) -> str:
+        """The name of the product that a word means, or the word itself if it means none."""
+        return kind.name if (kind := self.product(word, grid)) else word

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
 NO_ECHO, NO_COVERAGE = -99, -999
 
@@ -73,6 +74,7 @@ NMQ_PRODUCTS = {
 # The fields of a 2-D netCDF file, in its order. Archived paths rest on this set, so it never changes.
 STORM_FIELDS = tuple(NMQ_PRODUCTS)[1:19]
 DERIVABLE = tuple(name for name in STORM_FIELDS if not name.startswith("pcp_"))  # the others need temperatures
+Target = Literal["nmq-netcdf", "hmrg", "cf-netcdf"]
 SUFFIXES = {"nmq-netcdf": ".netcdf.gz", "hmrg": ".hmrg.gz", "cf-netcdf": ".nc"}  # of the formats that can be written
 
 # What stands for a product's name where a file is not one known, received field: all 18 storm fields, or a prefix for

@@ -138,5 +138,5 @@ def check(path: Path, config: Config) -> Iterator[Result]:
     for entry in ours:
         for fatal, message in _faults(entry, config):
             yield Result("error" if fatal else "warning", f"{path}:{entry.line}", message)
-    found = counted(len(ours), "entry").replace("entrys", "entries")
+    found = counted(len(ours), "entry", "entries")
     yield Result("ok" if ours else "warning", str(path), f"{found} for NMQ or MRMS products")

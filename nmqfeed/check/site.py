@@ -12,7 +12,7 @@ from nmqfeed.config import Config
 from nmqfeed.config.subscribers import CommandSubscriber, DirectorySubscriber, LdmSubscriber
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import staging
-from nmqfeed.store.ledger import FILE_NAME, STORE_FAULTS, Ledger, describe
+from nmqfeed.store.ledger import FILE_NAME, STORE_FAULTS, Ledger, describe, is_lost
 from nmqfeed.units import counted, duration_text, size_text
 
 _REMOTE = ("nfs", "cifs", "smb", "lustre", "gpfs", "ceph", "beegfs", "fuse.sshfs", "fuse.glusterfs")
@@ -82,7 +82,7 @@ def _data_dir(config: Config) -> Iterator[Result]:
     yield Result(level, "free space", size_text(free) + "; a full NMQ feed brings 20 to 60 GB a day" * (level != "ok"))  # type: ignore[arg-type]
     with Ledger(root) as ledger:
         count = ledger.get("archive_files")
-    if not (root / FILE_NAME).exists() and any((root / "archive").glob("*/*")):
+    if is_lost(root):
         yield Result("error", "ledger", "the archive has files but no ledger: run `nmqfeed reindex`")
     else:
         yield Result("ok", "ledger", f"{counted(count, 'file')} in the archive")

@@ -94,7 +94,7 @@ def export(
     from nmqfeed.store.ledger import Ledger
 
     config = options.load_config(config_path)
-    start, end = history.plan_range([], start, end, time.time(), 0)
+    start, end = history.period(start, end, time.time())
     heights = tuple(choice[key] for key in ("terrain", "freezing_level", "minus20_level"))
     if not choice["fill"] and any(height is not None for height in heights):
         raise click.UsageError("terrain and temperature heights are only for --fill")

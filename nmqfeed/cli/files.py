@@ -144,14 +144,7 @@ def derive(inputs: tuple[Path, ...], output: str, config_path: Path | None, **ch
 )
 @options.box
 @options.stitch
-@click.option(
-    "-c",
-    "--config",
-    "config_path",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Without INPUTS, draw from this archive.",
-)
+@options.archive
 @click.option("--time", "when", type=options.TIME, help="From the archive: this cycle. Default: the newest.")
 @click.option("--tile", metavar="TILE", help="From the archive: this tile. Default: the nation.")
 @click.option("--grid", metavar="NAME", help="From the archive: this grid. Default: the first feed's.")

@@ -23,7 +23,6 @@ from nmqfeed.times import iso
 from nmqfeed.tracking.rules import CycleStatus, TileStatus
 from nmqfeed.units import counted, duration_text
 
-MAX_CYCLES = 200_000
 _STYLES = {"complete": "green", "pending": "dim", "partial": "yellow", "missing": "bold red"}
 _LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late, D delayed, R revised, * not final"
 _feeds = click.option("--feed", "feed_names", multiple=True, metavar="NAME", help="Only this feed; may be repeated.")
@@ -77,7 +76,7 @@ def show_status(
     now, feeds = time.time() if as_of is None else as_of, history.choose_feeds(config.feeds, feed_names)
     with Ledger(config.data_dir) as ledger:
         if as_json:  # a cycle at a time: a year of them is hundreds of megabytes
-            cycles = history.status(ledger, feeds, start, end, now, MAX_CYCLES)
+            cycles = history.status(ledger, feeds, start, end, now)
             sys.stdout.write('{"cycles": [')
             sys.stdout.writelines(
                 ", " * bool(index) + json.dumps(cycle.to_json()) for index, cycle in enumerate(cycles)
@@ -85,10 +84,8 @@ def show_status(
             sys.stdout.write("]}\n")
             return
         for feed in feeds:
-            if not _print_cycles(feed, history.status(ledger, [feed], start, end, now, MAX_CYCLES)):
-                newest = max(
-                    (history.newest_valid_time(ledger, feed, tile, now) or 0 for tile in feed.tiles), default=0
-                )
+            if not _print_cycles(feed, history.status(ledger, [feed], start, end, now)):
+                newest = history.newest_valid_time(ledger, feed, now)
                 hint = (
                     f"Its newest data is valid at {iso(newest)}: see --from and --to."
                     if newest
@@ -203,7 +200,7 @@ def report(
     if as_json and as_csv:
         raise click.UsageError("choose --json or --csv")
     config, now = options.load_config(config_path), time.time() if as_of is None else as_of
-    start, end = history.plan_range([], start, end, now, 0)
+    start, end = history.period(start, end, now)
     names = {
         kind.name
         for feed in config.feeds.values()

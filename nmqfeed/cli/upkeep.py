@@ -141,7 +141,7 @@ def list_subscribers(config_path: Path, as_json: bool) -> None:
 def replay(name: str, config_path: Path, start: float, end: float | None) -> None:
     """Queue a period's events again for the subscriber NAME. The daemon delivers them."""
     config, now = load_for_writing(config_path), time.time()
-    start, end = history.plan_range([], start, end, now, 0)
+    start, end = history.period(start, end, now)
     with Committer(config, time.time) as committer:
         count = replaying.replay(committer.ledger, config, _known(config, name), start, end, now)
     say(f"queued {counted(count, 'event')} for {name}")

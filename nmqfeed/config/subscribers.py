@@ -9,10 +9,10 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator
 
+from nmqfeed.catalog.products import Target
 from nmqfeed.config.values import Format, Interval, Location, Lower, Section, Several, not_among
 
 EventName = Literal["file_archived", "file_revised", "tile_complete", "cycle_complete", "cycle_final"]
-Conversion = Literal["nmq-netcdf", "hmrg", "cf-netcdf"]
 TEMPLATE_FIELDS = (
     "time",
     "event",
@@ -75,7 +75,7 @@ class LdmSubscriber(Subscriber):
 class DirectorySubscriber(Subscriber):
     directory: Location
     path: Template = "{archive_path}"
-    convert: Annotated[Conversion, Lower] | None = None
+    convert: Annotated[Target, Lower] | None = None
 
     @field_validator("path")
     @classmethod

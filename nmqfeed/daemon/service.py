@@ -24,7 +24,7 @@ from nmqfeed.serve.delivery import Delivery
 from nmqfeed.serve.gauges import Gauges
 from nmqfeed.serve.metrics import Metrics
 from nmqfeed.store import staging
-from nmqfeed.store.ledger import FILE_NAME
+from nmqfeed.store.ledger import is_lost
 from nmqfeed.times import Clock
 
 _STOP_GRACE = 8  # seconds; after that a thread that is stuck on a dead disk is abandoned, which is as safe as a crash
@@ -69,7 +69,7 @@ class Daemon:
                 staging.locked(root / "daemon.lock", f"another nmqfeed daemon is already running on {root}")
             )
             listener = stack.enter_context(self.config.listen.listen())
-            if not (root / FILE_NAME).exists() and any((root / "archive").glob("*/*")):
+            if is_lost(root):
                 logs.error(
                     "ledger_lost", "the archive has files but no ledger: stop the daemon and run `nmqfeed reindex`"
                 )

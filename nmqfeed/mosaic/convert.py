@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from zlib_ng import gzip_ng
 
 from nmqfeed import durable
 from nmqfeed.catalog import Catalog, fold
-from nmqfeed.catalog.products import NMQ_PRODUCTS, SUFFIXES
+from nmqfeed.catalog.products import NMQ_PRODUCTS, SUFFIXES, Target
 from nmqfeed.formats import cf, hmrg, netcdf
 from nmqfeed.formats.model import Array, Incompatible, Planes
 from nmqfeed.formats.netcdf_nmq import variable_name
@@ -22,8 +22,6 @@ from nmqfeed.mosaic.derived import Assumptions, Picked, Surface
 from nmqfeed.mosaic.parts import Parts
 from nmqfeed.mosaic.stitch import Box, Mosaic
 from nmqfeed.times import stamp
-
-Target = Literal["nmq-netcdf", "hmrg", "cf-netcdf"]
 
 _gzip: Any = gzip_ng.GzipNGFile
 
@@ -63,7 +61,7 @@ def write(planes: Planes, target: Path, to: str) -> None:
 def require_products(parts: Parts, products: Iterable[str], catalog: Catalog) -> None:
     have = set(map(fold, parts.offered))
     for word in products:
-        if fold(kind.name if (kind := catalog.product(word)) else word) not in have:
+        if fold(catalog.product_name(word)) not in have:
             raise Incompatible(f"no input holds {word}; they hold {', '.join(parts.offered)}")
 
 

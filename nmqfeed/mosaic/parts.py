@@ -81,7 +81,7 @@ class Parts:
         self, header: Header, blocks: Iterator[Block], products: Collection[str], height: float | None
     ) -> tuple[_Stored, list[Summary], bool]:
         grid = header.grid.name if header.grid else None
-        wanted = {fold(kind.name if (kind := self._catalog.product(word, grid)) else word) for word in products}
+        wanted = {fold(self._catalog.product_name(word, grid)) for word in products}
         variables = {
             index for index, variable in enumerate(header.variables) if not wanted or fold(variable.name) in wanted
         }

@@ -100,8 +100,8 @@ def ledger_samples(ledger: Ledger, config: Config, now: float) -> Iterator[Sampl
 
 def _feed_samples(ledger: Ledger, feed: Feed, now: float) -> Iterator[Sample]:
     first_run = ledger.get("first_run") or now
-    arrivals = (files.last_arrival(ledger, feed.grid.name, tile) for tile in feed.tiles)
-    yield "feed_last_arrival_timestamp_seconds", (feed.name,), max(filter(None, arrivals), default=first_run)
+    last_arrival = files.last_arrival(ledger, feed.grid.name, feed.tiles)
+    yield "feed_last_arrival_timestamp_seconds", (feed.name,), last_arrival or first_run
     yield "feed_cadence_seconds", (feed.name,), min(feed.cadences.values())
     yield "feed_deadline_seconds", (feed.name,), feed.deadline
 
@@ -119,7 +119,7 @@ def _feed_samples(ledger: Ledger, feed: Feed, now: float) -> Iterator[Sample]:
             }
             missing = sum(cycle >= first_run and name in judged(tile, cycle).missing for name, cycle in due.items())
             yield gauge, labels, 1 - missing / len(due)
-        newest = history.newest_valid_time(ledger, feed, tile, now)
+        newest = history.newest_valid_time(ledger, feed, now, tile)
         yield "tile_data_age_seconds", labels, max(0, now - (newest or first_run))
         if newest is None:
             continue

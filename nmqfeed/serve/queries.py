@@ -62,7 +62,7 @@ class Question:
         return history.selection(ledger, self.config.catalog, *words).series(ledger)
 
     def period(self) -> tuple[float, float]:
-        start, end = history.plan_range([], self.time("from"), self.time("to"), self.as_of, 0)
+        start, end = history.period(self.time("from"), self.time("to"), self.as_of)
         if end - start > MAX_RANGE:
             raise BadQuestion(f"from {iso(start)} to {iso(end)} is longer than the limit of {MAX_RANGE // DAY} days")
         return start, end
@@ -74,7 +74,7 @@ class Question:
 def _cycles(ledger: Ledger, question: Question) -> dict[str, Any]:
     feeds, limit, now = question.feeds, question.number("limit", 1000, 1, 1000), question.as_of
     if not {"from", "to"} & question.given.keys():
-        cycles, end = history.status(ledger, feeds, None, None, now, 0), now
+        cycles, end = history.status(ledger, feeds, None, None, now), now
     else:
         start, end = question.period()
         cycles = history.in_range(ledger, feeds, start, end, now)
@@ -87,9 +87,8 @@ def _cycles(ledger: Ledger, question: Question) -> dict[str, Any]:
 
 
 def _files(ledger: Ledger, question: Question) -> dict[str, Any]:
-    start, end = question.time("from") or 0, math.inf if (to := question.time("to")) is None else to
-    if end < start:
-        raise BadQuestion(f"the range ends ({iso(end)}) before it starts ({iso(start)})")
+    start, end = question.time("from") or 0, question.time("to")
+    start, end = history.period(start, math.inf if end is None else end, question.now)
     if not (cursor := re.fullmatch(r"(-?\d{1,12})\.(\d{1,15})", question.given.get("cursor", "-1.0"))):
         raise BadQuestion("cursor: take it from `next` in the page before")
     limit, earlier = question.number("limit", 1000, 1, 10_000), bool(question.number("revisions", 0, 0, 1))
@@ -122,8 +121,6 @@ def _feed(ledger: Ledger, feed: Feed, catalog: Catalog, now: float) -> dict[str,
     extra = {
         name: catalog.product(name, feed.grid.name) or ProductType(name) for series in held for name in series.fields
     }
-    newest = (history.newest_valid_time(ledger, feed, tile, now) for tile in feed.tiles)
-    arrivals = (files.last_arrival(ledger, feed.grid.name, tile) for tile in feed.tiles)
     return {
         "name": feed.name,
         "grid": feed.grid.name,
@@ -136,8 +133,8 @@ def _feed(ledger: Ledger, feed: Feed, catalog: Catalog, now: float) -> dict[str,
             {"name": name, "title": kind.title or name, "volume": kind.volume, "cadence": feed.cadences.get(name)}
             for name, kind in ({**feed.products} | extra).items()
         ],
-        "newest_valid_time": iso_or_none(max(filter(None, newest), default=None)),
-        "last_arrival": iso_or_none(max(filter(None, arrivals), default=None)),
+        "newest_valid_time": iso_or_none(history.newest_valid_time(ledger, feed, now)),
+        "last_arrival": iso_or_none(files.last_arrival(ledger, feed.grid.name, feed.tiles)),
     }
 
 

@@ -153,9 +153,9 @@ def record_arrival(ledger: Ledger, column: str, key: int, arrival: Arrival, outc
     return True
 
 
-def last_arrival(ledger: Ledger, grid: str, tile: str) -> float | None:
-    time: float | None = ledger.get(f"last_arrival {grid} {tile}")
-    return time
+def last_arrival(ledger: Ledger, grid: str, tiles: Collection[str]) -> float | None:
+    times: list[float | None] = [ledger.get(f"last_arrival {grid} {tile}") for tile in tiles]
+    return max(filter(None, times), default=None)
 
 
 def arrivals(ledger: Ledger, version: Version) -> list[Arrival]:

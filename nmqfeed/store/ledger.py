@@ -129,6 +129,11 @@ class Ledger:
         self.close()
 
 
+def is_lost(data_dir: Path) -> bool:
+    """The archive has files, and there is no ledger."""
+    return not (data_dir / FILE_NAME).exists() and any((data_dir / "archive").glob("*/*"))
+
+
 def _explain(error: sqlite3.Error, path: Path | str = "the ledger") -> StoreError:
     if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
         return DamagedLedger(f"{path} is damaged ({error}): stop the daemon and run `nmqfeed reindex`")

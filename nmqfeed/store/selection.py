@@ -26,9 +26,7 @@ class Selection:
 
     def fields(self, series: Series) -> list[str]:
         """Which of the series' fields were asked for."""
-        wanted = {
-            fold(kind.name if (kind := self.catalog.product(word, series.grid)) else word) for word in self.products
-        }
+        wanted = {fold(self.catalog.product_name(word, series.grid)) for word in self.products}
         whole = not wanted or fold(series.product) in wanted
         return [name for name in series.fields or (series.product,) if whole or fold(name) in wanted]
 
