@@ -22,7 +22,7 @@ def test_leaving_out_quiet_columns_changes_no_cell(width, monkeypatch):
     calls, plain = [], png_filters._by_pillow
     monkeypatch.setattr(png_filters, "_by_pillow", lambda rows, width: calls.append(rows.shape) or plain(rows, width))
     routes = set()
-    for seed in range(30):
+    for seed in range(60):
         random, nx = np.random.default_rng(seed), 120 if seed % 10 else 123
         rows = np.zeros((random.integers(2, 40), 1 + nx * width), "u1")
         # Averages alone carry a change so far to the right that the short cut has to be given up.

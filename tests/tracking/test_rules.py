@@ -172,7 +172,7 @@ ARRIVALS = st.lists(
 )
 
 
-@settings(max_examples=30)
+@settings(max_examples=40)
 @given(ARRIVALS, st.randoms())
 def test_any_order_and_any_duplicates_give_the_same_status_and_archive(tmp_path_factory, arrivals, random):
     contents = [hmrg(seed=0), hmrg(seed=1), hmrg(seed=2, radars=("WUJ",)), netcdf(), netcdf(seed=1), volume()]
