@@ -56,15 +56,8 @@ class Job:
     def fingerprint(self) -> int:
         """Kept in the nanoseconds of an output's modification time, it tells a rerun what is done."""
         inputs = [(version.digest, fields) for version, fields in self.sources + self.fills]
-        return (
-            int(
-                naming.short_hash(
-                    repr((inputs, self.recipe.to, self.recipe.stitch, self.recipe.box, self.recipe.fill))
-                ),
-                16,
-            )
-            % 10**9
-        )
+        options = self.recipe.to, self.recipe.stitch, self.recipe.box, self.recipe.fill
+        return int(naming.short_hash(repr((inputs, *options))), 16) % 10**9
 
     def is_done(self, targets: Iterable[Path]) -> bool:
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""`nmqfeed replay`: queue a period's events again, for one subscriber."""
+"""`nmqfeed subscribers replay`: queue a period's events again, for one subscriber."""
 
 import heapq
 import itertools

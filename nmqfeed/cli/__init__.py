@@ -47,9 +47,7 @@ class _Commands(click.Group):
         return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name) if name in _MODULES else None
 
     def invoke(self, ctx: click.Context) -> Any:
-        gc.set_threshold(
-            50_000
-        )  # imports make many objects and no garbage; the default wastes a tenth of a second on them
+        gc.set_threshold(50_000)  # imports make many objects and no garbage; the default wastes 0.1 s on them
         atexit.register(gc.freeze)
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts and workers are cleared away
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

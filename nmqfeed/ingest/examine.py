@@ -55,6 +55,13 @@ def _sha256(parts: Iterable[bytes]) -> str:
     return digest.hexdigest()
 
 
+def _digested(digest: xxh3_128, descriptor: int, size: int) -> xxh3_128:
+    """The digest, once it has taken in the first `size` bytes of a file."""
+    for chunk in durable.chunks(descriptor, 0, size):
+        digest.update(chunk)
+    return digest
+
+
 def verdict(piece: Piece[list[Summary]], name: str, catalog: Catalog, now: float) -> Accepted | Refused:
     if isinstance(sound := piece.content, BadFile):
         return Refused(sound.reason, sound.message)
@@ -132,7 +139,7 @@ class _Examination:
     def run(self) -> Examined:
         task, size = self.task, self.status.st_size
         if self.writer is not False and self.quiet < _BREATH and not task.insist:
-            return Examined(self.signature, retry_in=_BREATH - self.quiet + 0.01)
+            return Examined(retry_in=_BREATH - self.quiet + 0.01)
         with _scratch(task.folder):
             if size - self.start > task.limit:
                 return self._refuse_unread(too_large(size, task.limit))
@@ -144,30 +151,24 @@ class _Examination:
             if signature(os.fstat(self.source)) != self.signature:
                 # It may have been rewritten under us. If it has only grown, the copy is as good as any.
                 if copy[1] != _sha256(durable.chunks(self.source, self.start, size)):
-                    return Examined(self.signature, retry_in=_BREATH)
+                    return Examined(retry_in=_BREATH)
                 self.writer, self.quiet = task.settle is not None, 0
             with durable.open_regular(copy[0]) as descriptor:
                 staged, done, resume, wait = self._check(descriptor, copy, error or task.condemned)
-                for chunk in durable.chunks(descriptor, 0, resume):
-                    prefix.update(chunk)
+                prefix = _digested(prefix, descriptor, resume)
         clean = clean and all(isinstance(piece.verdict, Accepted) for piece in staged)
         seen = Seen(self.signature if done else "", self.start + resume, prefix.hexdigest(), clean)
-        return Examined(self.signature, staged, seen if staged or done else None, None if done else wait)
+        return Examined(staged, seen if staged or done else None, None if done else wait)
 
     def _resume(self) -> tuple[xxh3_128, bool]:
         """Skip what was dealt with before, if the file has only grown since. Returns the digest of what is skipped."""
         seen = self.task.seen
-        for offset in (
-            seen.offset if seen and self.start < seen.offset < self.status.st_size else self.start,
-            self.start,
-        ):
-            prefix = xxh3_128()
-            for chunk in durable.chunks(self.source, 0, offset):
-                prefix.update(chunk)
-            if seen and offset > self.start and prefix.hexdigest() == seen.prefix:
-                self.start = offset
+        if seen and self.start < seen.offset < self.status.st_size:
+            prefix = _digested(xxh3_128(), self.source, seen.offset)
+            if prefix.hexdigest() == seen.prefix:
+                self.start = seen.offset
                 return prefix, seen.clean
-        return prefix, True
+        return _digested(xxh3_128(), self.source, self.start), True
 
     def _check(
         self, descriptor: int, copy: tuple[str, str, int], error: BadFile | None
@@ -230,7 +231,7 @@ class _Examination:
             path.touch()
         staged = Staged(str(path), "", self.status.st_size, Refused(error.reason, error.message, copied), self.arrival)
         now_signed = signature(os.fstat(self.source)) if copied else self.signature  # a new link is a change
-        return Examined(now_signed, [staged], Seen(now_signed, 0, "", False))
+        return Examined([staged], Seen(now_signed, 0, "", False))
 
     def _stage(self, parts: Iterable[bytes]) -> tuple[str, str, int]:
         """Write a new file in the task's folder. Returns its path, SHA-256 and size."""

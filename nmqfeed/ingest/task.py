@@ -33,7 +33,6 @@ class Task:
 
 @dataclass(frozen=True)
 class Examined:
-    signature: str
     staged: list[Staged] = field(default_factory=list)
     seen: Seen | None = None
     retry_in: float | None = None  # there is more to come, or to wait for

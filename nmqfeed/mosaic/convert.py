@@ -31,7 +31,7 @@ _NMQ_NAMES = {"MergedReflectivityQC": "mrefl_mosaic", "MergedReflectivityQCCompo
 
 class _AsNmq(Picked):
     def __init__(self, planes: Planes) -> None:
-        super().__init__([(planes, index) for index in range(len(planes.header.variables))])
+        super().__init__(planes, range(len(planes.header.variables)))
         self.header.variables = tuple(
             replace(v, name=_NMQ_NAMES[v.name], kind=NMQ_PRODUCTS[_NMQ_NAMES[v.name]]) if v.name in _NMQ_NAMES else v
             for v in self.header.variables
@@ -103,7 +103,7 @@ def _save(planes: Planes, output: StrPath, to: str) -> list[Path]:
         )
     targets: dict[Path, Planes] = {path: planes}
     if several or path.is_dir() or os.fspath(output).endswith("/"):
-        sets = [Picked([(planes, index)]) for index in range(len(header.variables))] if to == "hmrg" else []
+        sets = [Picked(planes, [index]) for index in range(len(header.variables))] if to == "hmrg" else []
         targets = {
             path / f"{variable_name(one.header.variables[0].name)}.{stamp(header.valid_time)}{SUFFIXES[to]}": one
             for one in sets

@@ -1,4 +1,4 @@
-"""The 2-D products of a whole volume, and sets of planes that mix them with received ones."""
+"""The 2-D products of a whole volume, and sets of planes to write them from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,19 +43,15 @@ class Arrays:
 class Picked:
     """Chosen variables of other planes, as one set."""
 
-    def __init__(self, picks: Sequence[tuple[Planes, int]]) -> None:
-        self._picks = picks
-        self.header = replace(
-            picks[0][0].header, variables=tuple(planes.header.variables[index] for planes, index in picks)
-        )
+    def __init__(self, planes: Planes, picks: Sequence[int]) -> None:
+        self._planes, self._picks = planes, picks
+        self.header = replace(planes.header, variables=tuple(planes.header.variables[index] for index in picks))
 
     def plane(self, variable: int, level: int) -> Array:
-        planes, index = self._picks[variable]
-        return planes.plane(index, level)
+        return self._planes.plane(self._picks[variable], level)
 
     def absent(self, variable: int, level: int) -> Array | None:
-        planes, index = self._picks[variable]
-        return planes.absent(index, level)
+        return self._planes.absent(self._picks[variable], level)
 
 
 def derive(volume: Mosaic, assumptions: Assumptions) -> Arrays:
