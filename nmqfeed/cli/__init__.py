@@ -18,7 +18,9 @@ _COMMANDS = {
     "questions": ("status", "report"),
     "files": ("inspect", "convert", "derive", "plot"),
     "bulk": ("ingest", "export", "verify", "reindex"),
-    "upkeep": ("quarantine", "expire", "subscribers"),
+    "quarantine": ("quarantine",),
+    "expire": ("expire",),
+    "subscribers": ("subscribers",),
 }
 _MODULES = {name: module for module, names in _COMMANDS.items() for name in names}
 
