@@ -20,7 +20,7 @@ from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.health import Health
 from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.serve import web
-from nmqfeed.serve.delivery import Delivery
+from nmqfeed.serve.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.serve.gauges import Gauges
 from nmqfeed.serve.metrics import Metrics
 from nmqfeed.store import staging
@@ -36,9 +36,9 @@ class Daemon:
         self._path, self.config, self.clock = path, config, clock
         self.health, self._metrics, self._notifier = Health(), Metrics(), Notifier()
         self._pipeline: Pipeline | None = None
-        self._deliveries: dict[str, tuple[Delivery, asyncio.Task[None]]] = {}
+        self._deliveries: Deliveries | None = None
         self._signals: asyncio.Queue[int] = asyncio.Queue()
-        self._last_resort = threading.Timer(_STOP_GRACE, os._exit, [0])
+        self._last_resort = threading.Timer(_STOP_GRACE + STOP_SECONDS, os._exit, [0])
         self._last_resort.daemon = True  # so it fires only if something else keeps the process from ending
         self.decoded, self.fault = self._metrics.decoded, self._metrics.fault
 
@@ -57,8 +57,8 @@ class Daemon:
             self._wake_subscribers()
 
     def _wake_subscribers(self) -> None:
-        for delivery, _ in self._deliveries.values():
-            delivery.wake.set()
+        if self._deliveries:
+            self._deliveries.wake()
 
     async def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -89,10 +89,12 @@ class Daemon:
             )
             async with asyncio.TaskGroup() as group:
                 pulse = group.create_task(self._pulse())
+                self._deliveries = Deliveries(self, self._metrics, group)
+                await self._deliveries.follow_config()
                 while await self._serve(group, committer, thread):
-                    pass
-                for task in (pulse, *(task for _, task in self._deliveries.values())):
-                    task.cancel()
+                    await self._deliveries.follow_config()
+                await self._deliveries.stop()
+                pulse.cancel()
         logs.info("stopped", "nmqfeed has stopped")
 
     async def _serve(self, group: asyncio.TaskGroup, committer: Committer, thread: ThreadPoolExecutor) -> bool:
@@ -101,9 +103,6 @@ class Daemon:
         self._pipeline = pipeline = Pipeline(committer, thread, self.health, self)
         chores = Chores(pipeline, self._metrics, self, self._wake_subscribers)
         tasks = [group.create_task(chores.run()), group.create_task(pipeline.run())]
-        for name in self.config.subscribers.keys() - self._deliveries.keys():
-            delivery = Delivery(name, self, self._metrics)
-            self._deliveries[name] = delivery, group.create_task(delivery.run())
         config = None
         while config is None:
             self._notifier.send("READY=1")
@@ -113,10 +112,6 @@ class Daemon:
                 break
             self._notifier.reloading()
             config = self._reread()
-        for name, (delivery, task) in list(self._deliveries.items()):
-            if config and config.subscribers.get(name) != delivery.settings:  # the others are left at their work
-                del self._deliveries[name]
-                tasks.append(task)
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
