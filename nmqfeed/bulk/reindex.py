@@ -53,6 +53,18 @@ def _adopt(committer: Committer, path: str, verdict: Accepted, sha256: str) -> b
     return True
 
 
+def _date_by_place(ledger: Ledger) -> None:
+    """A copy of the archive can have new modification times. Where a file lies still tells which is current."""
+    out_of_order = ledger.execute(
+        """SELECT newest.id, max(earlier.arrived), max(earlier.position) FROM files earlier
+        JOIN files newest ON newest.series = earlier.series AND newest.valid_time = earlier.valid_time
+        WHERE newest.current AND NOT earlier.current GROUP BY newest.id HAVING newest.arrived < max(earlier.arrived)"""
+    ).fetchall()
+    with ledger.transaction():
+        for key, arrived, position in out_of_order:
+            ledger.execute("UPDATE files SET arrived = ?, position = ? WHERE id = ?", arrived, position + 1, key)
+
+
 def _adopt_quarantine(committer: Committer) -> None:
     root, known = committer.quarantine.root, {entry.path for entry in quarantine.entries(committer.ledger)}
     for note in root.glob(f"*/*{quarantine.NOTE_SUFFIX}"):
@@ -89,14 +101,7 @@ def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock) ->
                     tally["indexed"] += 1
                 else:
                     misplaced.append(path)
-            # A copy of the archive can have new modification times. Where a file lies still tells which is current.
-            ledger.execute(
-                """UPDATE files SET arrived = earlier.last, position = earlier.place + 1
-                FROM (SELECT series, valid_time, max(arrived) last, max(position) place
-                      FROM files WHERE NOT current GROUP BY 1, 2) earlier
-                WHERE current AND (files.series, files.valid_time) = (earlier.series, earlier.valid_time)
-                AND arrived < earlier.last"""
-            )
+            _date_by_place(ledger)
             _adopt_quarantine(committer)
             committer.recover()
             todo = (committer.task(path, "ingest") for path in misplaced if os.path.exists(path))

@@ -138,7 +138,7 @@ def record_arrival(ledger: Ledger, column: str, key: int, arrival: Arrival, outc
         ledger.execute(
             """INSERT INTO radar_use SELECT grid, tile, valid_time, radar_list, ?
             FROM files JOIN series ON series.id = series WHERE files.id = ? AND radar_list NOT NULL
-            ON CONFLICT DO UPDATE SET arrived = min(arrived, excluded.arrived)""",
+            ON CONFLICT (grid, tile, valid_time, radar_list) DO UPDATE SET arrived = min(arrived, excluded.arrived)""",
             arrival.time,
             key,
         )
@@ -146,7 +146,7 @@ def record_arrival(ledger: Ledger, column: str, key: int, arrival: Arrival, outc
             ledger.execute(
                 """INSERT INTO meta SELECT 'last_arrival ' || grid || ' ' || tile, ?
                 FROM files JOIN series ON series.id = series WHERE files.id = ?
-                ON CONFLICT DO UPDATE SET value = max(value, excluded.value)""",
+                ON CONFLICT (key) DO UPDATE SET value = max(value, excluded.value)""",
                 arrival.time,
                 key,
             )

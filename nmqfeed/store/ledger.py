@@ -10,6 +10,7 @@ from typing import Any, Self
 # The script at index N takes a ledger from schema version N to N + 1. Append; never edit a released one.
 MIGRATIONS = (Path(__file__).with_name("schema.sql"),)
 FILE_NAME = "ledger.sqlite"
+OLDEST_SQLITE = (3, 26)  # what RHEL 8 and its rebuilds have
 
 
 class StoreError(Exception):
@@ -29,6 +30,9 @@ class Ledger:
     _connection: sqlite3.Connection
 
     def __init__(self, data_dir: Path, *, write: bool = False) -> None:
+        if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+            needed = ".".join(map(str, OLDEST_SQLITE))
+            raise StoreError(f"this Python uses SQLite {sqlite3.sqlite_version}, and nmqfeed needs {needed} or later")
         self.path = data_dir / FILE_NAME
         self.cache: dict[str, Any] = {}  # of rows that never change once committed
         try:

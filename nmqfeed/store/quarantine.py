@@ -79,11 +79,12 @@ class Quarantine:
         return path, self.record(path, note, now)
 
     def record(self, path: str, note: dict[str, Any], time: float) -> bool:
-        key = self.ledger.value(
+        self.ledger.execute(
             """INSERT INTO quarantine (path, time, size, note) VALUES (?, ?, ?, ?)
-            ON CONFLICT DO UPDATE SET time = excluded.time, note = excluded.note, removed = NULL RETURNING id""",
+            ON CONFLICT (path) DO UPDATE SET time = excluded.time, note = excluded.note, removed = NULL""",
             *(path, time, note["size"] if note["sha256"] else 0, json.dumps(note)),
         )
+        key = self.ledger.value("SELECT id FROM quarantine WHERE path = ?", path)
         return files.record_arrival(self.ledger, "refusal", key, Arrival(**note["arrival"]), Outcome.QUARANTINED)
 
     def remove(self, entry: Entry, now: float) -> None:
