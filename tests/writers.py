@@ -159,8 +159,8 @@ def noaaport(payload):
     return b"\x01\r\r\n123 \r\r\nYAUS16 KWNR 262024\r\r\n" + payload + b"\r\r\n\x03"
 
 
-def metadata(payload, product_id="/data/tile1/a.gz", origin="upstream.example.edu", size=None):
+def metadata(payload, product_id="/data/tile1/a.gz", origin="upstream.example.edu", size=None, created=T0 + 30):
     """As pqact -metadata puts it before a product."""
     strings = b"".join(struct.pack("=I", len(text)) + text.encode() for text in (product_id, origin))
-    fixed = struct.pack("=16sIQiII", b"s" * 16, len(payload) if size is None else size, T0 + 30, 250_000, 1 << 30, 7)
+    fixed = struct.pack("=16sIQiII", b"s" * 16, len(payload) if size is None else size, created, 250_000, 1 << 30, 7)
     return struct.pack("=I", 4 + len(fixed) + len(strings)) + fixed + strings + payload

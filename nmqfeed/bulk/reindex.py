@@ -53,12 +53,17 @@ def _adopt(committer: Committer, path: str, verdict: Accepted, sha256: str) -> b
     return True
 
 
-def _date_by_place(ledger: Ledger) -> None:
-    """A copy of the archive can have new modification times. Where a file lies still tells which is current."""
+def _date_by_place(ledger: Ledger, last_known: int) -> None:
+    """A copy of the archive can have new modification times. Where a file lies still tells which is current.
+
+    Rows up to `last_known` were in the ledger before, and have their true arrivals.
+    """
     out_of_order = ledger.execute(
         """SELECT newest.id, max(earlier.arrived), max(earlier.position) FROM files earlier
         JOIN files newest ON newest.series = earlier.series AND newest.valid_time = earlier.valid_time
-        WHERE newest.current AND NOT earlier.current GROUP BY newest.id HAVING newest.arrived < max(earlier.arrived)"""
+        WHERE newest.current AND NOT earlier.current AND max(newest.id, earlier.id) > ?
+        GROUP BY newest.id HAVING newest.arrived < max(earlier.arrived)""",
+        last_known,
     ).fetchall()
     with ledger.transaction():
         for key, arrived, position in out_of_order:
@@ -91,6 +96,7 @@ def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock) ->
                     retention.mark_gone(ledger, version, clock())
                     tally["missing"] += 1
             misplaced = []
+            last_known = files.last_id(ledger)
             unknown = (str(root / path) for path in verify.strays(ledger, root, failed, beside_writers=False))
             look = partial(identify, catalog=config.catalog, limit=config.max_file_size, now=clock())
             for path, found in runner.map(look, unknown):
@@ -101,7 +107,7 @@ def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock) ->
                     tally["indexed"] += 1
                 else:
                     misplaced.append(path)
-            _date_by_place(ledger)
+            _date_by_place(ledger, last_known)
             _adopt_quarantine(committer)
             committer.recover()
             todo = (committer.task(path, "ingest") for path in misplaced if os.path.exists(path))

@@ -8,7 +8,7 @@ from pathlib import Path
 from nmqfeed import durable
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.store.records import Accepted, Outcome, Staged, Version
+from nmqfeed.store.records import Accepted, Outcome, Staged, Version, succession
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Archive:
 
         versions = files.between(ledger, [series], verdict.valid_time, verdict.valid_time)
         old = next((version for version in before if version.current), None)
-        new = max(versions, key=lambda version: version.order)
+        new = succession(versions)[-1]
         this = next(version for version in versions if version.id == key)._replace(current=new.id == key)
         changed = old is None or old.id != new.id
         if old and changed and not old.expired and self.path(old).exists() and not self.path(old, False).exists():

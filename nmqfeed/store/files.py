@@ -12,7 +12,8 @@ from nmqfeed.store.records import Accepted, Arrival, Outcome, Series, Staged, Ve
 from nmqfeed.times import DAY
 
 _SELECT = """SELECT files.id, series, valid_time, digest, arrived, position, live, radars, covered, gzipped, current,
-    expired, archived, size, sha256 FROM files {index} LEFT JOIN radar_lists ON radar_lists.id = radar_list WHERE """
+    expired, archived, size, sha256, (SELECT min(created) FROM arrivals WHERE file = files.id)
+    FROM files {index} LEFT JOIN radar_lists ON radar_lists.id = radar_list WHERE """
 
 
 def all_series(ledger: Ledger) -> dict[int, Series]:
@@ -38,15 +39,20 @@ def select(ledger: Ledger, where: str, *parameters: object, index: str = "") -> 
     series = all_series(ledger)
     for row in ledger.execute(_SELECT.format(index=index and f"INDEXED BY {index}") + where, *parameters):
         key, kind, valid_time, digest, arrived, position, live, radars, covered, gzipped, current, *rest = row
-        expired, archived, size, sha256 = rest
+        expired, archived, size, sha256, created = rest
         yield Version(
             key, series.get(kind) or all_series(ledger)[kind], valid_time, digest.hex(), arrived, position, live,
             radars and radar_list(radars), covered, bool(gzipped), bool(current), expired, archived, size, sha256.hex(),
+            created,
         )  # fmt: skip
 
 
 def by_id(ledger: Ledger, key: int) -> Version | None:
     return next(select(ledger, "files.id = ?", key), None)
+
+
+def last_id(ledger: Ledger) -> int:
+    return int(ledger.value("SELECT max(id) FROM files") or 0)
 
 
 def between(ledger: Ledger, series: Collection[int], start: float, end: float) -> list[Version]:

@@ -1,5 +1,6 @@
 """The facts that are stored."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple
@@ -89,8 +90,23 @@ class Version(NamedTuple):
     archived: int = 0
     size: int = 0
     sha256: str = ""
+    created: float | None = None  # when LDM first made a product of it, if pqact said so
 
     @property
     def order(self) -> tuple[float, int, str]:
-        """The greatest is the current version. It rests on the arrivals alone, not on when they were processed."""
+        """The order of arrival. It rests on the arrivals alone, not on when they were processed."""
         return self.arrived, self.position, self.digest
+
+
+def succession(versions: Iterable[Version]) -> list[Version]:
+    """The versions of one product, each superseded by the next, so that the last is the current one.
+
+    They go by arrival, except that LDM's creation time decides between any two that have one: hooks run side by side,
+    and upstream hosts overtake each other. Those versions change places among themselves, and the others keep theirs.
+    """
+    ordered = sorted(versions, key=lambda version: version.order)
+    places = [place for place, version in enumerate(ordered) if version.created is not None]
+    by_creation = sorted((ordered[place] for place in places), key=lambda version: version.created or 0)
+    for place, version in zip(places, by_creation, strict=True):
+        ordered[place] = version
+    return ordered

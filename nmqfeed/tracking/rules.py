@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from nmqfeed.catalog.feed import Feed, cycle_of
-from nmqfeed.store.records import Version
+from nmqfeed.store.records import Series, Version, succession
 from nmqfeed.times import iso
 from nmqfeed.tracking.radars import Radars, RadarUse, judge_radars
 
@@ -123,6 +123,14 @@ def judge(
     ]
 
 
+def by_product(versions: Iterable[Version]) -> list[list[Version]]:
+    """The versions of each product, with the current one last."""
+    products: defaultdict[tuple[Series, int], list[Version]] = defaultdict(list)
+    for version in versions:
+        products[version.series, version.valid_time].append(version)
+    return [succession(own) if len(own) > 1 else own for own in products.values()]
+
+
 def _revisions(versions: Sequence[Version]) -> list[Version]:
     """All but the first version of each file. The same product in another format is another file."""
     first = {(version.series, version.valid_time): version for version in reversed(versions)}
@@ -167,7 +175,7 @@ def _judge_tile(feed: Feed, tile: str, cycle: int, held: Holdings, now: float, u
         "complete" if not missing else "pending" if overdue != missing else "missing" if nothing else "partial"
     )
     everything = sorted({v.id: v for versions in held.values() for v in versions}.values(), key=lambda v: v.order)
-    current = {(version.series, version.valid_time): version for version in everything}.values()
+    current = [versions[-1] for versions in by_product(everything)]
     deadline = max(deadlines.values())
     return TileStatus(
         tile,

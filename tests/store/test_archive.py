@@ -1,5 +1,6 @@
 import errno
 import gzip
+import itertools
 import json
 import os
 import sqlite3
@@ -11,7 +12,7 @@ from nmqfeed.store import ledger as ledgers
 from nmqfeed.store.ledger import Ledger, StoreError
 from tests import writers
 from tests.harness import tree
-from tests.writers import T0, gz, hmrg, netcdf
+from tests.writers import T0, gz, hmrg, metadata, netcdf
 
 CREF = "mini/2011/03/15/tile1/cref/20110315-123500.hmrg.gz"
 
@@ -140,3 +141,18 @@ def test_a_commit_that_fails_halfway_is_finished_before_the_next(site, monkeypat
         assert not tree(task.folder)
         assert committer.staging.new_folder() != committer.staging.new_folder()
     site.run("verify")
+
+
+@pytest.mark.parametrize("arrivals", list(itertools.permutations(range(3))))
+def test_ldms_creation_time_decides_which_version_is_current(site, arrivals):
+    versions = [gz(hmrg(seed=seed)) for seed in range(3)]
+    for place, number in enumerate(arrivals):
+        site.take(metadata(versions[number], created=T0 + number), T0 + 60 + place)
+    site.take(metadata(versions[0], created=T0 + 50), T0 + 70)  # inserted again upstream
+    assert tree(site.archive)[CREF] == versions[2] and len(tree(site.archive)) == 3
+
+
+def test_arrival_decides_where_a_creation_time_is_lacking(site):
+    site.take(metadata(gz(hmrg()), created=T0 + 999), T0 + 60)
+    site.take(gz(hmrg(seed=1)), T0 + 70)
+    assert tree(site.archive)[CREF] == gz(hmrg(seed=1))
