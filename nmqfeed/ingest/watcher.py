@@ -73,6 +73,16 @@ def scan(root: str, via: Via, walker: Walker, data_dir: Path, *, removing: bool,
     return result
 
 
+async def _start(observer: BaseObserver) -> None:
+    """A thread cannot be cancelled, so an observer that is no longer wanted is stopped once it has started."""
+    starting = asyncio.ensure_future(asyncio.to_thread(observer.start))
+    try:
+        await asyncio.shield(starting)
+    except asyncio.CancelledError:
+        starting.add_done_callback(lambda _: observer.stop())
+        raise
+
+
 class Watcher(events.FileSystemEventHandler):
     """Of one root. It has its own observer, so that one root's trouble is not another's."""
 
@@ -171,7 +181,7 @@ class Watcher(events.FileSystemEventHandler):
             try:
                 self._real = os.path.realpath(self.root)  # links below it are left to the scans, which see circles
                 observer.schedule(self, self._real, recursive=True, event_filter=_EVENTS)
-                await asyncio.to_thread(observer.start)
+                await _start(observer)
                 self._observer = observer
             except OSError as error:
                 observer.stop()
