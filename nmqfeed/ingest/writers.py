@@ -4,7 +4,10 @@ import fcntl
 import os
 import signal
 import time
+from functools import lru_cache
+from pathlib import Path
 
+from nmqfeed import hook, mounts
 from nmqfeed.store.records import Via
 from nmqfeed.store.seen import signature
 
@@ -13,22 +16,46 @@ _PQACT_HOLDS = 6 * 3600 + 600  # pqact closes a file that it has not used for si
 
 def has_writer(descriptor: int, via: Via, remote: bool) -> bool | None:
     """None where there is no telling: on NFS, or for a file of another user."""
+    if via == "hook":
+        if _is_locked(descriptor):
+            return True
+        if os.pread(descriptor, len(hook.ENVELOPE), 0) == hook.ENVELOPE:
+            return False  # the hook wrote it, and holds the lock for as long as it may add to it
+    by_lease = None if remote else _has_writer_by_lease(descriptor)
+    return bool(by_lease) if via == "hook" else by_lease
+
+
+def _is_locked(descriptor: int) -> bool:
     try:
-        if via == "hook":
-            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            fcntl.flock(descriptor, fcntl.LOCK_UN)
-        if remote:
-            return False if via == "hook" else None
-        # Linux grants a read lease only if nobody has the file open for writing. Should a writer come in the
-        # moment that we hold it, we are sent a signal: let that be one that does nothing.
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    except BlockingIOError:
+        return True
+    except OSError:  # a file system without locks
+        return False
+    return False
+
+
+def _has_writer_by_lease(descriptor: int) -> bool | None:
+    """Linux grants a read lease only if nobody has the file open for writing."""
+    try:
+        # Should a writer come in the moment that we hold it, we are sent a signal: let that be one that does nothing.
         fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except BlockingIOError:
-        return True
+        # NFSv4 also refuses whenever the server has not delegated the file, so there a refusal says nothing.
+        folder = Path(os.readlink(f"/proc/self/fd/{descriptor}")).parent
+        return None if _is_remote(folder, os.fstat(descriptor).st_dev) else True
     except (OSError, AttributeError):
-        return False if via == "hook" else None
+        return None
     return False
+
+
+@lru_cache(maxsize=256)
+def _is_remote(folder: Path, device: int) -> bool:
+    """`device` only keeps the cache from outliving a mount."""
+    return mounts.is_remote(folder)
 
 
 def remove_if_finished(path: str, expected: str, via: Via, remote: bool) -> bool:

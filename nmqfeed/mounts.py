@@ -1,0 +1,52 @@
+"""What the machine says of its file systems."""
+
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+FSTAB = Path("/etc/fstab")
+_MOUNTED = Path("/proc/self/mounts")
+_REMOTE_TYPES = ("nfs", "cifs", "smb", "lustre", "gpfs", "ceph", "beegfs", "fuse.sshfs", "fuse.glusterfs")
+
+
+class Mount(NamedTuple):
+    point: Path
+    type: str
+
+
+def _read_table(table: Path) -> list[Mount]:
+    try:
+        lines = os.fsdecode(table.read_bytes()).splitlines()
+    except OSError:
+        return []
+    mounts = []
+    for line in lines:
+        fields = line.split()
+        if len(fields) >= 3 and not fields[0].startswith("#") and fields[1].startswith("/"):
+            point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[1])  # a blank is \040
+            mounts.append(Mount(Path(point), fields[2]))
+    return mounts
+
+
+def _holding(path: Path, mounts: list[Mount]) -> list[Mount]:
+    """The mounts at or above a path, with the innermost last."""
+    real = Path(os.path.realpath(path))
+    above = [mount for mount in mounts if real.is_relative_to(mount.point)]
+    return sorted(above, key=lambda mount: len(mount.point.parts))
+
+
+def is_remote(path: Path) -> bool:
+    mounts = _holding(path, _read_table(_MOUNTED))
+    return bool(mounts) and mounts[-1].type.startswith(_REMOTE_TYPES)
+
+
+def is_mounted(point: Path) -> bool:
+    """`os.path.ismount` alone misses a bind mount from the same disk."""
+    real = Path(os.path.realpath(point))
+    return os.path.ismount(real) or any(mount.point == real for mount in _read_table(_MOUNTED))
+
+
+def listed_for(path: Path) -> list[Path]:
+    """The mount points that /etc/fstab lists at or above a path."""
+    return [mount.point for mount in _holding(path, _read_table(FSTAB))]
