@@ -29,6 +29,8 @@ def make_writable(folder: Path) -> None:
     """Make the folder if need be, and raise if files cannot be put in it."""
     make_folders(folder)
     if not os.access(folder, os.W_OK | os.X_OK):
+        if os.statvfs(folder).f_flag & os.ST_RDONLY:
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS), str(folder))
         raise PermissionError(errno.EACCES, "the folder cannot be written", str(folder))
 
 

@@ -23,12 +23,17 @@ _PAGE = 200
 
 class EventStream:
     def __init__(self, data_dir: Path) -> None:
-        self._ledger, self._thread = Ledger(data_dir), ThreadPoolExecutor(1)
+        self._data_dir, self._thread = data_dir, ThreadPoolExecutor(1)
         self._newest, self._clients = 0, 0
         self._news = asyncio.Condition()
 
     async def _read(self, query: Callable[..., T], *args: object) -> T:
-        return await asyncio.wrap_future(self._thread.submit(query, self._ledger, *args))
+        def read() -> T:
+            # Opened anew each time, since the data's disk can go and come back.
+            with Ledger(self._data_dir, create=False) as ledger:
+                return query(ledger, *args)
+
+        return await asyncio.wrap_future(self._thread.submit(read))
 
     async def run(self) -> None:
         try:
@@ -40,7 +45,6 @@ class EventStream:
                             self._newest = newest
                             self._news.notify_all()
         finally:
-            self._thread.submit(self._ledger.close)
             self._thread.shutdown()
 
     async def handle(self, request: web.Request) -> web.StreamResponse:

@@ -1,15 +1,21 @@
 """The SQLite ledger: opening it, its schema version, and transactions."""
 
+import errno
+import fcntl
+import os
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 # The script at index N takes a ledger from schema version N to N + 1. Append; never edit a released one.
 MIGRATIONS = (Path(__file__).with_name("schema.sql"),)
 FILE_NAME = "ledger.sqlite"
+SUFFIXES = ("", "-wal", "-shm")  # of the files that make up an open ledger
+KEPT_LINKS = "staging/ledger"  # where a running daemon holds a second name for each of them
+NEEDS_REINDEX = "needs_reindex"  # in `meta`: this ledger was begun beside an archive that already had files
 OLDEST_SQLITE = (3, 26)  # what RHEL 8 and its rebuilds have
 
 
@@ -21,7 +27,38 @@ class DamagedLedger(StoreError):
     pass
 
 
+class DiskAway(StoreError):
+    """The data is not where it should be, as when its disk is not mounted. That can pass, so the daemon waits."""
+
+
 STORE_FAULTS = (OSError, sqlite3.Error, StoreError)  # the machine's trouble, which is never a reason to refuse a file
+
+
+class FileIdentity(NamedTuple):
+    device: int
+    inode: int
+
+
+def identity(path: Path) -> FileIdentity | None:
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return FileIdentity(status.st_dev, status.st_ino)
+
+
+def _refuse_stand_in(data_dir: Path) -> None:
+    """Opening another file with the daemon's WAL beside it would ruin both, so wait until its own is back."""
+    links = data_dir / KEPT_LINKS
+    with suppress(OSError):
+        kept = identity(links / FILE_NAME)
+        if kept is None or kept == identity(data_dir / FILE_NAME):
+            return
+        with links.with_suffix(".lock").open("rb") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise DiskAway(f"{data_dir / FILE_NAME} is not the ledger that the running daemon uses") from None
 
 
 class Ledger:
@@ -29,26 +66,36 @@ class Ledger:
 
     _connection: sqlite3.Connection
 
-    def __init__(self, data_dir: Path, *, write: bool = False) -> None:
+    def __init__(self, data_dir: Path, *, write: bool = False, create: bool = True) -> None:
+        """With `create`, a ledger that does not exist is made for a writer, and is empty to a reader."""
         if sqlite3.sqlite_version_info < OLDEST_SQLITE:
             needed = ".".join(map(str, OLDEST_SQLITE))
             raise StoreError(f"this Python uses SQLite {sqlite3.sqlite_version}, and nmqfeed needs {needed} or later")
         self.path = data_dir / FILE_NAME
         self.cache: dict[str, Any] = {}  # of rows that never change once committed
+        self.is_exclusive = False  # the disk is too full to share it with other connections
+        self.damage: DamagedLedger | None = None
+        self._identity: FileIdentity | None = None
+        _refuse_stand_in(data_dir)
+        if not create and not self.path.exists():
+            raise DiskAway(f"{self.path} is not there")
         try:
             self._open(write)
         except sqlite3.DatabaseError as error:
-            raise _explain(error, self.path) from None
+            self.close()
+            raise _explain(error, self.path) from error
+        if write:
+            self._identity = identity(self.path)
 
     def _open(self, write: bool) -> None:
         if write:
-            self._connect(f"{self.path.as_uri()}?mode=rwc")
+            self._connect_to_file("rwc")
             self._use_wal()
             self.execute("PRAGMA synchronous = FULL")  # an inbox entry is deleted on the strength of a commit
             self.execute("PRAGMA journal_size_limit = 67108864")
         elif self.path.exists():
             try:
-                self._connect(f"{self.path.as_uri()}?mode=rw")
+                self._connect_to_file("rw")
             except sqlite3.OperationalError:
                 # Someone who may not write here cannot make the WAL's files. If they are absent, so is any writer.
                 if self.path.with_name(f"{FILE_NAME}-wal").exists():
@@ -61,10 +108,22 @@ class Ledger:
         if self._version() < len(MIGRATIONS):
             self._migrate()
 
+    def _connect_to_file(self, mode: str) -> None:
+        uri = f"{self.path.as_uri()}?mode={mode}"
+        try:
+            self._connect(uri)
+        except sqlite3.OperationalError as error:
+            if not is_disk_full(error):
+                raise
+            # There is no room for the WAL's index. A connection that excludes all others keeps that in memory.
+            self.is_exclusive = True
+            self._connect(uri)
+
     def _connect(self, uri: str) -> None:
-        if hasattr(self, "_connection"):
-            self._connection.close()
+        self.close()
         self._connection = sqlite3.connect(uri, uri=True, timeout=30, isolation_level=None, check_same_thread=False)
+        if self.is_exclusive:
+            self.execute("PRAGMA locking_mode = EXCLUSIVE")
         self._version()
 
     def _use_wal(self) -> None:
@@ -111,12 +170,30 @@ class Ledger:
     def put(self, key: str, value: object) -> None:
         self.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", key, value)
 
+    def confirm(self) -> None:
+        """Raise if the file has lost its name. SQLite itself would go on writing to it without a word."""
+        if self.damage:
+            raise self.damage.with_traceback(None)
+        if self._identity and identity(self.path) != self._identity:
+            raise DiskAway(f"{self.path} was deleted or replaced while in use, or its disk is gone")
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """All that is read inside is of one moment."""
+        self.execute("BEGIN")
+        try:
+            yield
+        finally:
+            self._connection.rollback()
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """Also the lock on the archive's files: only one process at a time is inside."""
+        self.confirm()
         self.execute("BEGIN IMMEDIATE")
         try:
             yield
+            self.confirm()
             self.execute("COMMIT")
         except BaseException:
             self.cache.clear()
@@ -124,7 +201,8 @@ class Ledger:
             raise
 
     def close(self) -> None:
-        self._connection.close()
+        if hasattr(self, "_connection"):
+            self._connection.close()
 
     def __enter__(self) -> Self:
         return self
@@ -138,16 +216,37 @@ def is_lost(data_dir: Path) -> bool:
     return not (data_dir / FILE_NAME).exists() and any((data_dir / "archive").glob("*/*"))
 
 
+def is_disk_full(error: BaseException | None) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
+    if isinstance(error, sqlite3.Error):
+        return getattr(error, "sqlite_errorname", "") in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE", "SQLITE_IOERR_SHMOPEN")
+    return isinstance(error, StoreError) and is_disk_full(error.__cause__)
+
+
+@contextmanager
+def unless_disk_is_full() -> Iterator[None]:
+    """For a step that can wait until there is room."""
+    try:
+        yield
+    except STORE_FAULTS as error:
+        if not is_disk_full(error):
+            raise
+
+
 def _explain(error: sqlite3.Error, path: Path | str = "the ledger") -> StoreError:
     if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
         return DamagedLedger(f"{path} is damaged ({error}): stop the daemon and run `nmqfeed reindex`")
-    return StoreError(f"{path}: {error}")
+    return StoreError(f"{path}: {os.strerror(errno.ENOSPC) if is_disk_full(error) else error}")
 
 
 def describe(error: BaseException) -> str:
     """A fault in words for an operator."""
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename2 or error.filename}: {error.strerror}" if error.filename else error.strerror
+        text = f"{error.filename2 or error.filename}: {error.strerror}" if error.filename else error.strerror
+        if error.errno == errno.EROFS:
+            text += " (under systemd, add the folder to ReadWritePaths= with `systemctl edit nmqfeed`)"
+        return text
     return str(_explain(error) if isinstance(error, sqlite3.Error) else error)
 
 

@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 
@@ -28,6 +28,16 @@ def try_lock(path: Path, mode: int = fcntl.LOCK_EX) -> int | None:
     return descriptor
 
 
+def wait_for_lock(path: Path) -> int:
+    """As `try_lock`, for a lock that others hold only briefly, and may delete."""
+    while True:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        if os.fstat(descriptor).st_nlink:
+            return descriptor
+        os.close(descriptor)
+
+
 @contextmanager
 def locked(path: Path, refusal: str, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
     durable.make_folders(path.parent)
@@ -37,6 +47,14 @@ def locked(path: Path, refusal: str, mode: int = fcntl.LOCK_EX) -> Iterator[None
         yield
     finally:
         os.close(descriptor)
+
+
+def sole_writer(data_dir: Path) -> AbstractContextManager[None]:
+    return locked(data_dir / "writers.lock", f"a daemon or an ingest is using {data_dir}: stop it first")
+
+
+def one_of_the_writers(data_dir: Path) -> AbstractContextManager[None]:
+    return locked(data_dir / "writers.lock", f"{data_dir} is being reindexed", fcntl.LOCK_SH)
 
 
 class Staging:
@@ -52,7 +70,11 @@ class Staging:
         self._lock, lock_path = tempfile.mkstemp(".lock", f"{os.getpid()}-", root)
         fcntl.flock(self._lock, fcntl.LOCK_EX)
         self._folder = Path(lock_path).with_suffix("")
-        self._folder.mkdir()  # only once the lock is held: a folder with a free lock is a dead process's
+        try:
+            self._folder.mkdir()  # only once the lock is held: a folder with a free lock is a dead process's
+        except OSError:
+            self.close()
+            raise
 
     def new_folder(self) -> Path:
         """For one input file. Its worker makes it if need be. Folders are reused, since a new one costs much."""
@@ -84,13 +106,13 @@ class Staging:
                 try:
                     if staged := _read_intent(folder):
                         yield staged
-                    _remove(folder)
+                    remove(folder)
                 finally:
                     os.close(lock)
 
     def close(self) -> None:
         if not self.intent:
-            _remove(self._folder)
+            remove(self._folder)
         os.close(self._lock)
 
 
@@ -99,7 +121,7 @@ def _fields(record: Staged | Accepted | Refused | Arrival) -> dict[str, object]:
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
-def _remove(folder: Path) -> None:
+def remove(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     folder.with_suffix(".lock").unlink(missing_ok=True)
 
