@@ -69,6 +69,21 @@ def parse_envelope(head: bytes) -> tuple[dict[str, str], int]:
     return {key: value for key, _, value in lines}, end + 2
 
 
+def loss_counter(inbox: str) -> str:
+    """A file beside the inbox whose length is the number of products that could not be stored."""
+    return f"{os.path.abspath(inbox)}.lost"
+
+
+def _count_loss(inbox: str) -> None:
+    """The file is all hole, so it can grow on a full disk."""
+    try:
+        with open(loss_counter(inbox), "ab") as counter:
+            fcntl.flock(counter, fcntl.LOCK_EX)
+            counter.truncate(os.fstat(counter.fileno()).st_size + 1)
+    except OSError:
+        pass  # the line in the log is all that is left
+
+
 def _sync(folder: str) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     os.fsync(descriptor)
@@ -117,7 +132,7 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def _copy_file(inbox: str, path: str) -> None:
+def copy_file(inbox: str, path: str) -> None:
     with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as source:
         if not os.path.isfile(path):
             raise OSError("not a regular file")
@@ -163,9 +178,18 @@ def _copy_records(inbox: str, stream: _Input) -> Iterator[str]:
             "size": record.size,
         }
         got = 0
-        with _Entry(inbox, record.product_id, **notes) as entry:
+        try:
+            with _Entry(inbox, record.product_id, **notes) as entry:
+                while got < record.size and (chunk := stream.take(record.size - got)):
+                    got += len(chunk)
+                    entry.file.write(chunk)
+        except OSError as error:
+            _count_loss(inbox)
+            yield f"{record.product_id} was not put in {inbox}: {error}"
+            # The next product may fit, and otherwise it is counted too.
             while got < record.size and (chunk := stream.take(record.size - got)):
-                got += entry.file.write(chunk)
+                got += len(chunk)
+            continue
         if got < record.size:  # the daemon sees the same shortfall, and quarantines the entry
             yield f"{record.product_id}: cut off after {got} of {record.size} bytes (a pqact time-out, or -nodata?)"
 
@@ -231,12 +255,13 @@ def main(arguments: list[str]) -> int:
     for path in words[1:] or [""]:
         try:
             if words[0] == "file":
-                _copy_file(inbox, path)
+                copy_file(inbox, path)
                 continue
             for fault in _copy_pipe(inbox):
                 _report(fault, log)
                 status = 1
         except OSError as error:
+            _count_loss(inbox)
             _report(f"{path or 'standard input'} was not put in {inbox}: {error}", log)
             status = 1
     return status

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from nmqfeed.store.ledger import FILE_NAME
 
-_OWN = ("archive", "quarantine", "inbox", "staging", "daemon.lock", "writers.lock", FILE_NAME)
+_OWN = ("archive", "quarantine", "inbox", "inbox.lost", "staging", "daemon.lock", "writers.lock", FILE_NAME)
 
 
 class Walker:

@@ -1,0 +1,33 @@
+"""Make known the products that the hook could not store."""
+
+from nmqfeed.store import losses
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.losses import Losses
+from nmqfeed.times import DAY, Clock
+from nmqfeed.units import counted
+
+
+class LossWatch:
+    """It remembers what it has seen, since the disk that lost a product is often too full for a note."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.losses = Losses()
+
+    @property
+    def warning(self) -> str | None:
+        if not self.losses.recent or self._clock() - self.losses.noticed_at > DAY:
+            return None
+        return f"the hook could not store {counted(self.losses.recent, 'product')}; its log or syslog names them"
+
+    def look(self, ledger: Ledger) -> None:
+        recorded, now = losses.recorded(ledger), self._clock()
+        known = self.losses if self.losses.noticed_at else recorded
+        total = losses.counted_by_hook(ledger.path.parent)
+        if total > known.total:
+            earlier = known.recent if now - known.noticed_at <= DAY else 0
+            self.losses = Losses(total, recent=earlier + total - known.total, noticed_at=now)
+        else:  # someone may have deleted the counter, or set the clock back
+            self.losses = Losses(total, known.recent, min(known.noticed_at, now))
+        if self.losses != recorded:
+            losses.record(ledger, self.losses)
