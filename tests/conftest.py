@@ -25,6 +25,25 @@ def site(tmp_path):
 
 
 @pytest.fixture
+def disk(tmp_path):
+    """Mounts a small disk at a folder."""
+    from tests.mishaps import CannotMount, Disk
+
+    disks = []
+
+    def mount(point):
+        try:
+            disks.append(Disk(tmp_path / f"disk{len(disks)}", point))
+        except CannotMount as error:
+            pytest.skip(str(error))
+        return disks[-1]
+
+    yield mount
+    for mounted in disks:
+        mounted.close()
+
+
+@pytest.fixture
 def saved(tmp_path):
     """Writes bytes to a file, and returns its path."""
 

@@ -79,6 +79,7 @@ def _subscriber(given: Any, info: ValidationInfo) -> Subscriber:
 
 class Config(Section):
     data_dir: Location
+    mounts: Several[Location] | None = None
     watch: Several[Location] = Field(default_factory=list)
     listen: Annotated[Address, PlainValidator(parse_address)] = Address("127.0.0.1", 9388)
     feed_settings: dict[Name, FeedSettings] = Field(

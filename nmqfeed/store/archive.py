@@ -2,11 +2,14 @@
 
 import filecmp
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from nmqfeed import durable
 from nmqfeed.store import files, naming
+from nmqfeed.store.disks import ArchiveDisk
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Accepted, Outcome, Staged, Version, succession
 
@@ -37,12 +40,22 @@ def _same(one: Path, other: Path) -> bool:
 class Archive:
     def __init__(self, root: Path, ledger: Ledger) -> None:
         self.root, self.ledger = root, ledger
+        self.disk = ArchiveDisk(root, ledger)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """For every change to the archive. It is recorded only if the disk was there both before and after."""
+        with self.ledger.transaction():
+            self.disk.confirm()
+            yield
+            self.disk.confirm()
 
     def path(self, version: Version, current: bool | None = None) -> Path:
         return self.root / naming.path(version, current)
 
     def prepare(self, verdict: Accepted) -> None:
         """Fail now, while nothing is half done, if this product's folder cannot be written."""
+        self.disk.confirm()
         folder = self.root / naming.folder(verdict.series, verdict.valid_time)
         durable.make_writable(folder)
         if (folder / naming.REVISIONS).exists():
