@@ -1,5 +1,6 @@
 """Turn commits and passing deadlines into events, in the ledger transaction that causes them."""
 
+import json
 from typing import Any, NamedTuple
 
 from nmqfeed import history
@@ -12,7 +13,7 @@ from nmqfeed.store.archive import Added
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Outcome, Version
 from nmqfeed.store.selection import Selection
-from nmqfeed.times import iso
+from nmqfeed.times import iso, parse_time
 from nmqfeed.tracking.rules import CycleStatus, Timeliness, cycles_of
 
 _FINALS_AT_ONCE = 50
@@ -108,3 +109,29 @@ class Announcer:
                 self._publish(cycle_event("cycle_final", cycle), now)
             ledger.put(key, unbroken)
         return cycles
+
+    def reopen(self, now: float) -> None:
+        """Take back the finals that a clock that was ahead has declared, so that they are announced in their time.
+
+        Call inside a transaction, while the events still have their false times.
+        """
+        ledger, feeds = self._ledger, self._config.feeds
+
+        def is_final(name: str, cycle: int) -> bool:
+            feed = feeds.get(name)
+            return cycle + (feed.final_after(cycle) if feed and feed.due(cycle) else 0) <= now
+
+        for key, text in ledger.execute("SELECT id, body FROM events WHERE time > ? AND file IS NULL", now).fetchall():
+            body = json.loads(text)
+            if body["event"] == "cycle_final" and not is_final(body["feed"], int(parse_time(body["time"], now))):
+                ledger.execute("DELETE FROM outbox WHERE event = ?", key)
+                ledger.execute("DELETE FROM events WHERE id = ?", key)
+        for (key,) in ledger.execute("SELECT key FROM meta WHERE key LIKE 'final_through %'").fetchall():
+            name = key.removeprefix("final_through ")
+            all_final_until = now - feeds[name].horizon if name in feeds else now
+            first_run = min(ledger.get("first_run") or 0, now)
+            ledger.put(key, min(ledger.get(key), max(all_final_until, first_run)))
+            finals = "FROM milestones WHERE feed = ? AND event = 'cycle_final'"
+            for (cycle,) in ledger.execute(f"SELECT cycle {finals} AND cycle > ?", name, all_final_until).fetchall():
+                if not is_final(name, cycle):
+                    ledger.execute(f"DELETE {finals} AND cycle = ?", name, cycle)

@@ -1,0 +1,53 @@
+"""Notice when the machine's clock is set, and undo what a clock that was ahead has left in the ledger."""
+
+import time
+
+from nmqfeed import logs
+from nmqfeed.ingest.committer import Committer
+from nmqfeed.store import future
+from nmqfeed.times import Clock, iso
+from nmqfeed.units import duration_text
+
+
+class ClockWatch:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._first_offset = self._offset = self._read_offset()
+
+    def _read_offset(self) -> float:
+        """This changes only when the clock is set."""
+        return self._clock() - time.monotonic()
+
+    def _step(self) -> float:
+        """How far the clock has been set since the last look; negative for back."""
+        before, self._offset = self._offset, self._read_offset()
+        step = self._offset - before
+        if abs(step) <= future.TOLERANCE:
+            return 0
+        direction = "ahead" if step > 0 else "back"
+        logs.warning("clock_step", f"the clock was set {direction} by {duration_text(abs(step))}", seconds=round(step))
+        return step
+
+    def look(self, committer: Committer) -> str | None:
+        """In the store's thread. Returns a warning if it is the present clock that seems wrong."""
+        step = self._step()
+        now, ledger = self._clock(), committer.ledger
+        latest = future.latest_record(ledger)
+        if latest <= now + future.TOLERANCE:
+            return None
+        # A clock that is behind makes the true past look like the future, and that must not be rewritten.
+        came_back = step < 0 and self._offset >= self._first_offset - future.TOLERANCE
+        by_the_data = future.time_by_the_data(ledger)
+        if not came_back and now < by_the_data - future.TOLERANCE:
+            with ledger.transaction():
+                future.pull_back_last_arrivals(ledger, now)
+            return (
+                f"the clock is behind: the archive has data that is valid at {iso(by_the_data)}. Once it is set,"
+                " `nmqfeed quarantine retry --reason future_time` takes in what was refused meanwhile"
+            )
+        with committer.archive.transaction():
+            committer.announcer.reopen(now)
+            future.pull_back(committer.archive, now, -step if step < 0 else None)
+        ahead = duration_text(latest - now)
+        logs.warning("clock_mended", f"times in the ledger were up to {ahead} in the future, and are brought back")
+        return None
