@@ -11,21 +11,23 @@ from pathlib import Path
 from nmqfeed.bulk import backfill, verify
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.config import Config
-from nmqfeed.ingest.committer import Committer, sole_writer
+from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.examine import identify
-from nmqfeed.store import files, naming, quarantine, retention
+from nmqfeed.store import deletion, disks, files, naming, quarantine, staging
 from nmqfeed.store.archive import get_arrival
-from nmqfeed.store.ledger import FILE_NAME, DamagedLedger, Ledger, describe
+from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, SUFFIXES, DamagedLedger, Ledger, describe
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged, Version
 from nmqfeed.times import Clock, stamp
 
 
 def _set_aside_if_damaged(data_dir: Path, now: float) -> Path | None:
+    if not (data_dir / FILE_NAME).exists():
+        return None
     with suppress(DamagedLedger, sqlite3.DatabaseError), Ledger(data_dir, write=True) as ledger:
         if ledger.value("PRAGMA integrity_check(1)") == "ok":
             return None
     aside = data_dir / f"{FILE_NAME}.damaged-{stamp(now)}"
-    for suffix in ("-wal", "-shm", ""):
+    for suffix in reversed(SUFFIXES):
         with suppress(FileNotFoundError):
             os.rename(f"{data_dir / FILE_NAME}{suffix}", f"{aside}{suffix}")
     return aside
@@ -78,22 +80,28 @@ def _adopt_quarantine(committer: Committer) -> None:
                 committer.quarantine.record(path, json.loads(note.read_bytes()), note.stat().st_mtime)
 
 
-def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock) -> Counter[str]:
+def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock, *, new_disk: bool) -> Counter[str]:
+    """With `new_disk`, an archive that lacks its files is taken as it is, instead of as not mounted."""
     tally = Counter[str]()
 
     def failed(path: str, cause: str | OSError) -> None:
         tally["failed"] += 1
         progress.say(f"{path}: left as it is: {cause}")
 
-    with sole_writer(config.data_dir):
+    disks.require_mounts(config)
+    with staging.sole_writer(config.data_dir):
         if aside := _set_aside_if_damaged(config.data_dir, clock()):
             progress.say(f"the ledger is damaged; it is kept as {aside}")
+        if new_disk:
+            with Ledger(config.data_dir, write=True) as ledger:
+                disks.ArchiveDisk(config.data_dir / "archive", ledger).accept()
         with Committer(config, clock, sole=True) as committer:
             ledger, root = committer.ledger, committer.archive.root
             for version in files.on_disk(ledger):
                 if not committer.archive.path(version).exists():
                     progress.say(f"{naming.path(version)}: missing; its history is kept")
-                    retention.mark_gone(ledger, version, clock())
+                    with committer.archive.transaction():
+                        deletion.mark_gone(ledger, version, clock())
                     tally["missing"] += 1
             misplaced = []
             last_known = files.last_id(ledger)
@@ -115,7 +123,8 @@ def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock) ->
                 relative = os.path.relpath(task.path, root)
                 if relative not in files.names_in(ledger, os.path.dirname(relative)):
                     os.unlink(task.path)  # its content now lies in the right place
-                    retention.remove_empty_folders(Path(task.path).parent, root)
+                    deletion.remove_empty_folders(Path(task.path).parent, root)
             if ledger.get("first_run") is None and (first := ledger.value("SELECT min(live) FROM files")):
                 ledger.put("first_run", first)
+            ledger.put(NEEDS_REINDEX, None)
     return tally

@@ -149,14 +149,15 @@ def verify(config_path: Path, restart: bool, workers: int | None, scheduler: str
 
 @click.command()
 @options.config
+@click.option("--new-disk", is_flag=True, help="The archive's disk is gone for good: record its files as lost.")
 @options.workers
 @options.as_json
-def reindex(config_path: Path, workers: int | None, scheduler: str | None, as_json: bool) -> None:
+def reindex(config_path: Path, new_disk: bool, workers: int | None, scheduler: str | None, as_json: bool) -> None:
     """Rebuild the ledger from the archive. A sound one is only brought into line. Stop the daemon first."""
     from nmqfeed.bulk.reindex import reindex
 
     config = load_for_writing(config_path)
     with Runner(workers or cores(), scheduler, timeout=config.decode_timeout) as runner, Bar("reindex") as bar:
-        tally = reindex(config, runner, bar, time.time)
+        tally = reindex(config, runner, bar, time.time, new_disk=new_disk)
     summary(tally, ["indexed", *Outcome, "missing", "failed"], as_json, "the ledger already agrees with the archive")
     raise SystemExit(bool(tally["failed"]))

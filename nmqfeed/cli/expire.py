@@ -1,8 +1,8 @@
 """`nmqfeed expire`: apply the retention rules now."""
 
-import itertools
 import json
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
@@ -10,9 +10,12 @@ import click
 from nmqfeed.cli import options
 from nmqfeed.cli.bulk import load_for_writing
 from nmqfeed.cli.output import say
+from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
-from nmqfeed.store import retention
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import deletion, disks
+from nmqfeed.store.allowance import Allowance
+from nmqfeed.store.ledger import FILE_NAME, Ledger, unless_disk_is_full
+from nmqfeed.store.retention import Amount, Expiry, Plan
 from nmqfeed.units import counted, size_text
 
 
@@ -22,21 +25,44 @@ from nmqfeed.units import counted, size_text
 @click.option("--as-of", type=options.TIME, help="With --dry-run: what will be due at this time.")
 @options.as_json
 def expire(config_path: Path, dry_run: bool, as_of: float | None, as_json: bool) -> None:
-    """Apply the retention rules now. The daemon does this by itself."""
+    """Delete all that the retention rules name. The daemon does so by itself, but only within its allowance."""
     if as_of and not dry_run:
         raise click.UsageError("--as-of is only for --dry-run")
-    config, now, count, size = load_for_writing(config_path), as_of or time.time(), 0, 0
-    with Ledger(config.data_dir) as ledger:
-        due = retention.plan(ledger, config, now)
-        while batch := list(itertools.islice(due, 500)):
-            if not dry_run:
-                with Committer(config, time.time) as committer:
-                    committer.recover()
-                    retention.delete(committer.archive, committer.quarantine, batch, now)
-            count, size = count + len(batch), size + sum(expiry.item.size for expiry in batch)
-            for expiry in () if as_json else batch:
-                say(f"{expiry.path} ({expiry.rule})")
-    if as_json:
-        click.echo(json.dumps({"dry_run": dry_run, "files": count, "bytes": size}))
+    config = load_for_writing(config_path)
+    now = as_of or time.time()
+    disks.require_mounts(config)
+    if dry_run or not (config.data_dir / FILE_NAME).exists():
+        with Ledger(config.data_dir) as ledger:
+            total = _list(Plan(ledger, config, now), quiet=as_json)
     else:
-        say(f"{'would delete' if dry_run else 'deleted'} {counted(count, 'file')} ({size_text(size)})")
+        total = _list(_delete(config, now), quiet=as_json)
+    if as_json:
+        click.echo(json.dumps({"dry_run": dry_run, "files": total.files, "bytes": total.size}))
+    else:
+        say(f"{'would delete' if dry_run else 'deleted'} {counted(total.files, 'file')} ({size_text(total.size)})")
+
+
+def _list(expiries: Iterable[Expiry], *, quiet: bool) -> Amount:
+    total = Amount()
+    for expiry in expiries:
+        total = total.plus(1, expiry.item.size)
+        if not quiet:
+            say(f"{expiry.path} ({expiry.rule})")
+    return total
+
+
+def _delete(config: Config, now: float) -> Iterator[Expiry]:
+    _finish_interrupted_commits(config)
+    with deletion.opened(config) as deleter:
+        with deleter.ledger.snapshot():
+            plan = Plan(deleter.ledger, config, now)
+            allowance = Allowance(deleter.ledger, config, now, seconds_run=0)
+        for batch in deleter.delete(plan, now):
+            yield from batch
+        with unless_disk_is_full():
+            allowance.close()  # nothing waits now, so the daemon goes on from here by these rules
+
+
+def _finish_interrupted_commits(config: Config) -> None:
+    with unless_disk_is_full(), Committer(config, time.time) as committer:
+        committer.recover()

@@ -1,27 +1,42 @@
-"""What the daemon does by the clock: close cycles, test the disk, finish others' commits, and expire files."""
+"""What the daemon does by the clock: guard the data folder, close cycles, finish others' commits, and expire files."""
 
 import asyncio
 import errno
 import fcntl
-import itertools
 import os
 import shutil
 import time
-from collections.abc import Awaitable, Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Protocol
 
-from nmqfeed import durable, logs
+from nmqfeed import durable
 from nmqfeed.daemon import narration
+from nmqfeed.daemon.clock import ClockWatch
+from nmqfeed.daemon.expiry import Expirer
+from nmqfeed.daemon.folder import BareInbox, DataFolder
+from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.ingest.pipeline import Listener, Pipeline
 from nmqfeed.serve.metrics import Metrics
-from nmqfeed.store import outbox, retention
-from nmqfeed.store.ledger import STORE_FAULTS, Ledger, describe
-from nmqfeed.units import counted, size_text
+from nmqfeed.store import allowance, meaning, outbox
+from nmqfeed.store.ledger import NEEDS_REINDEX, STORE_FAULTS, DiskAway, describe
 
-_EXPIRIES_AT_ONCE = 100  # ingest waits while a batch is deleted
 _DRAFT_AGE = 60
+_UNWRITABLE = "the data folder cannot be written"
+
+
+class Owner(Listener, Protocol):
+    """The daemon, with what outlasts a reload."""
+
+    metrics: Metrics
+    expirer: Expirer
+    clock_watch: ClockWatch
+    loss_watch: LossWatch
+    bare_inbox: BareInbox
+
+    def wake_subscribers(self) -> None: ...
+    def lose_folder(self) -> None: ...
 
 
 def _probe(data_dir: Path) -> None:
@@ -36,80 +51,111 @@ def publish_drafts(inbox: Path, now: float) -> None:
     """What a killed hook had written is examined like any other entry: archived if whole, otherwise quarantined."""
     for draft in inbox.glob(".*-*"):
         with suppress(OSError), draft.open("rb") as file:
-            if now - os.fstat(file.fileno()).st_mtime > _DRAFT_AGE:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if abs(now - os.fstat(file.fileno()).st_mtime) > _DRAFT_AGE:  # either way, since the clock can be set
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # NFS gives no other lock to a reader
                 draft.rename(inbox / f"abandoned~{draft.name[1:]}")
 
 
 class Chores:
-    def __init__(self, pipeline: Pipeline, metrics: Metrics, listener: Listener, announced: Callable[[], None]) -> None:
-        self._pipeline, self._metrics, self._listener, self._announced = pipeline, metrics, listener, announced
-        self._committer, self._config = pipeline.committer, pipeline.committer.config
+    def __init__(self, owner: Owner, folder: DataFolder, pipeline: Pipeline) -> None:
+        self._owner, self._folder, self._pipeline = owner, folder, pipeline
+        self._committer, self._config, self._health = folder.committer, folder.committer.config, pipeline.health
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._every(1, "the data folder cannot be written", self._test_disk))
+            group.create_task(self._every(1, _UNWRITABLE, self._test_disk))
+            group.create_task(self._every(1, "the hook's losses cannot be noted", self._note_losses, fatal=False))
             group.create_task(self._every(0.5, "cycles cannot be closed", self._close_cycles))
             group.create_task(self._every(10, "an interrupted commit cannot be finished", self._recover))
-            group.create_task(
-                self._every(self._config.retention.interval, "retention fails", self._expire, fatal=False)
-            )
+            group.create_task(self._expire_for_ever())
 
     async def _every(
         self, seconds: float, failure: str, chore: Callable[[], Awaitable[None]], *, fatal: bool = True
     ) -> None:
         while True:
-            trouble = None
-            try:
-                await chore()
-            except STORE_FAULTS as error:
-                trouble = f"{failure}: {describe(error)}"
-            self._pipeline.health.report(failure, trouble, fatal=fatal)
-            await asyncio.sleep(min(seconds, 2) if trouble and fatal else seconds)
+            worked = await self._try(failure, chore, fatal=fatal)
+            await asyncio.sleep(seconds if worked else min(seconds, 2))
+
+    async def _try(self, failure: str, chore: Callable[[], Awaitable[None]], *, fatal: bool) -> bool:
+        trouble = None
+        try:
+            await chore()
+        except STORE_FAULTS as error:
+            trouble = f"{failure}: {describe(error)}"
+        self._health.report(failure, trouble, fatal=fatal)
+        return trouble is None
 
     async def _test_disk(self) -> None:
-        with self._pipeline.health.step("testing the data folder", self._config.decode_timeout):
+        in_store, keeper = self._pipeline.in_store, self._folder.keeper
+        try:
+            put_back = await in_store(keeper.put_back, self._committer.clock())
+        except DiskAway:
+            self._owner.lose_folder()
+            raise
+        if put_back:
+            self._owner.fault("io")
+            self._health.report("ledger put back", put_back, fatal=False)
+        await in_store(keeper.require_not_overwritten)
+        await in_store(self._committer.confirm_disks)
+        with self._health.step("testing the data folder", self._config.decode_timeout):
             await asyncio.to_thread(_probe, self._config.data_dir)
 
+    async def _note_losses(self) -> None:
+        watch = self._owner.loss_watch
+        try:
+            await self._pipeline.in_store(watch.look, self._committer.ledger)
+        finally:
+            self._health.report("hook losses", watch.warning, fatal=False)
+
     async def _close_cycles(self) -> None:
+        clock_trouble = await self._pipeline.in_store(self._owner.clock_watch.look, self._committer)
+        self._health.report("clock", clock_trouble, fatal=False)
+        if _UNWRITABLE in self._health.problems:
+            return  # however long that lasts, what waits meanwhile is not missing
         for feed in self._config.feeds.values():
             now = self._committer.clock()
             until = min(now, self._pipeline.complete_until)  # a cycle is not missing while its files wait in the spool
             for cycle in await self._pipeline.in_store(self._committer.announcer.finalize, feed, until, now):
-                self._metrics.finalized(cycle)
+                self._owner.metrics.finalized(cycle)
                 narration.finalized(cycle)
-                self._announced()
+                self._owner.wake_subscribers()
 
     async def _recover(self) -> None:
         for committed in await self._pipeline.in_store(self._committer.recover):
-            self._listener.committed(committed)
+            self._owner.committed(committed)
+        await asyncio.to_thread(self._owner.bare_inbox.hand_over)
         await asyncio.to_thread(publish_drafts, self._config.data_dir / "inbox", time.time())
+        if await self._pipeline.in_store(self._committer.ledger.get, NEEDS_REINDEX):
+            lost = "the ledger was lost, and lacks the files from before: stop the daemon and run `nmqfeed reindex`"
+            self._health.report("ledger lost", lost, fatal=False)
 
-    def _due(self, now: float) -> Generator[list[retention.Expiry], None, None]:
-        with Ledger(self._config.data_dir) as ledger:
-            plan = retention.plan(ledger, self._config, now)
-            while batch := list(itertools.islice(plan, _EXPIRIES_AT_ONCE)):
-                yield batch
+    async def _expire_for_ever(self) -> None:
+        while True:
+            worked = await self._try("retention fails", self._expire, fatal=False)
+            interval = self._config.retention.interval
+            with suppress(TimeoutError):
+                async with asyncio.timeout(interval if worked else min(interval, 10)):
+                    await self._wait_for_expire_command()
+
+    async def _wait_for_expire_command(self) -> None:
+        """So that the warning goes as soon as someone has deleted what was held back."""
+        while True:
+            await asyncio.sleep(1)
+            with suppress(*STORE_FAULTS):
+                is_held_back = self._owner.expirer.held_back.files > 0
+                if is_held_back and await self._pipeline.in_store(allowance.is_settled, self._committer.ledger):
+                    return
 
     async def _expire(self) -> None:
-        committer, now, count, size = self._committer, self._committer.clock(), 0, 0
-
-        def prune() -> bool:
-            with committer.ledger.transaction():
-                return outbox.prune(committer.ledger, list(self._config.subscribers), now)
-
-        due, planner = self._due(now), ThreadPoolExecutor(1)
+        expirer = self._owner.expirer
         try:
-            while batch := await asyncio.wrap_future(planner.submit(lambda: next(due, None))):
-                await self._pipeline.in_store(retention.delete, committer.archive, committer.quarantine, batch, now)
-                self._metrics.expired.inc(len(batch))
-                count, size = count + len(batch), size + sum(expiry.item.size for expiry in batch)
+            await expirer.run_pass_in_thread(self._config)
         finally:
-            planner.submit(due.close)  # in the same thread, behind a read that a cancellation has left running
-            planner.shutdown(wait=False)
-        if count:
-            logs.info(
-                "expired", f"retention deleted {counted(count, 'file')} ({size_text(size)})", files=count, bytes=size
-            )
-        while await self._pipeline.in_store(prune):
+            self._health.report("held back", expirer.warning, fatal=False)
+        self._health.report("floor", await asyncio.to_thread(meaning.impossible_floor, self._config), fatal=False)
+        while await self._pipeline.in_store(self._prune_events):
             pass
+
+    def _prune_events(self) -> bool:
+        with self._committer.ledger.transaction():
+            return outbox.prune(self._committer.ledger, list(self._config.subscribers), self._committer.clock())

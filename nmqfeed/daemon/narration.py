@@ -2,12 +2,19 @@
 
 from typing import Any
 
-from nmqfeed import logs
+from nmqfeed import __version__, logs
+from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committed
 from nmqfeed.store.records import Outcome, Refused
 from nmqfeed.times import iso
 from nmqfeed.tracking.rules import CycleStatus
 from nmqfeed.units import duration_text
+
+
+def started(config: Config, url: str) -> None:
+    watched = ", ".join(map(str, config.watch)) or "the inbox only"
+    line = f"nmqfeed {__version__} is watching {watched}, with its data in {config.data_dir} and its page at {url}"
+    logs.info("started", line, url=url)
 
 
 def committed(done: Committed) -> None:

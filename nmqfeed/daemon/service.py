@@ -6,41 +6,62 @@ import resource
 import signal
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from enum import Enum, auto
 from pathlib import Path
 
-from nmqfeed import __version__, logs
+from nmqfeed import logs
 from nmqfeed.config import Config, ConfigError, load
 from nmqfeed.config.values import Address
 from nmqfeed.daemon import narration
 from nmqfeed.daemon.chores import Chores
+from nmqfeed.daemon.clock import ClockWatch
+from nmqfeed.daemon.expiry import Expirer
+from nmqfeed.daemon.folder import BareInbox, DataFolder
+from nmqfeed.daemon.losses import LossWatch
+from nmqfeed.daemon.safeguards import SafeguardMetrics
 from nmqfeed.daemon.systemd import Notifier
-from nmqfeed.ingest.committer import Committed, Committer
+from nmqfeed.ingest.committer import Committed
 from nmqfeed.ingest.health import Health
 from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.serve import web
 from nmqfeed.serve.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.serve.gauges import Gauges
 from nmqfeed.serve.metrics import Metrics
-from nmqfeed.store import staging
-from nmqfeed.store.ledger import is_lost
+from nmqfeed.store.ledger import STORE_FAULTS, DiskAway, describe, is_disk_full
 from nmqfeed.times import Clock
 
 _STOP_GRACE = 8  # seconds; after that a thread that is stuck on a dead disk is abandoned, which is as safe as a crash
 _NEED_RESTART = ("data_dir", "listen")
+_RETRY_SECONDS = 0.5  # while the data folder cannot be opened
+
+
+class _Cue(Enum):
+    """Why the work in hand must end."""
+
+    STOP = auto()
+    RELOAD = auto()
+    FOLDER_LOST = auto()
+    FOLDER_OPENED = auto()
 
 
 class Daemon:
     def __init__(self, path: Path, config: Config, clock: Clock) -> None:
         self._path, self.config, self.clock = path, config, clock
-        self.health, self._metrics, self._notifier = Health(), Metrics(), Notifier()
+        self.health = Health()
+        self.metrics = Metrics()
+        self.expirer = Expirer(clock, self.metrics)
+        self.clock_watch = ClockWatch(clock)
+        self.loss_watch = LossWatch(clock)
+        self.bare_inbox = BareInbox(config.data_dir / "inbox")
+        self._notifier = Notifier()
+        self._folder: DataFolder | None = None
+        self._had_ledger = False
         self._pipeline: Pipeline | None = None
         self._deliveries: Deliveries | None = None
-        self._signals: asyncio.Queue[int] = asyncio.Queue()
+        self._cues: asyncio.Queue[_Cue] = asyncio.Queue()
         self._last_resort = threading.Timer(_STOP_GRACE + STOP_SECONDS, os._exit, [0])
         self._last_resort.daemon = True  # so it fires only if something else keeps the process from ending
-        self.decoded, self.fault = self._metrics.decoded, self._metrics.fault
 
     @property
     def backlog(self) -> int:
@@ -52,76 +73,130 @@ class Daemon:
 
     def committed(self, committed: Committed) -> None:
         if committed.is_news:
-            self._metrics.committed(committed)
+            self.metrics.committed(committed)
             narration.committed(committed)
-            self._wake_subscribers()
+            self.wake_subscribers()
 
-    def _wake_subscribers(self) -> None:
+    def decoded(self, seconds: float) -> None:
+        self.metrics.decoded(seconds)
+
+    def fault(self, kind: str) -> None:
+        self.metrics.fault(kind)
+
+    def wake_subscribers(self) -> None:
         if self._deliveries:
             self._deliveries.wake()
 
+    def lose_folder(self) -> None:
+        self._cues.put_nowait(_Cue.FOLDER_LOST)
+
     async def run(self) -> None:
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, self._signals.put_nowait, number)
-        root = self.config.data_dir
+        loop = asyncio.get_running_loop()
+        for number, cue in ((signal.SIGTERM, _Cue.STOP), (signal.SIGINT, _Cue.STOP), (signal.SIGHUP, _Cue.RELOAD)):
+            loop.add_signal_handler(number, self._cues.put_nowait, cue)
         with ExitStack() as stack:
-            stack.enter_context(
-                staging.locked(root / "daemon.lock", f"another nmqfeed daemon is already running on {root}")
-            )
+            stack.callback(self._close_folder)
+            self._open_folder_at_start()
             listener = stack.enter_context(self.config.listen.listen())
-            if is_lost(root):
-                logs.error(
-                    "ledger_lost", "the archive has files but no ledger: stop the daemon and run `nmqfeed reindex`"
-                )
-            committer = stack.enter_context(Committer(self.config, self.clock))
-            thread = stack.enter_context(ThreadPoolExecutor(1, "store"))
-            if committer.ledger.get("first_run") is None:
-                committer.ledger.put("first_run", self.clock())
-            self._metrics.configure(self.config)
-            self._metrics.registry.register(Gauges(self))
-            stack.enter_context(web.serving(self, self._metrics.registry, listener))
-            url = f"http://{Address(*listener.getsockname()[:2])}/"
-            watched = ", ".join(map(str, self.config.watch)) or "the inbox only"
-            logs.info(
-                "started",
-                f"nmqfeed {__version__} is watching {watched}, with its data in {root} and its page at {url}",
-                url=url,
-            )
+            self.metrics.configure(self.config)
+            self.metrics.registry.register(Gauges(self))
+            self.metrics.registry.register(SafeguardMetrics(self.expirer, self.loss_watch))
+            stack.enter_context(web.serving(self, self.metrics.registry, listener))
+            narration.started(self.config, f"http://{Address(*listener.getsockname()[:2])}/")
             async with asyncio.TaskGroup() as group:
                 pulse = group.create_task(self._pulse())
-                self._deliveries = Deliveries(self, self._metrics, group)
-                await self._deliveries.follow_config()
-                while await self._serve(group, committer, thread):
-                    await self._deliveries.follow_config()
+                self._deliveries = Deliveries(self, self.metrics, group)
+                await self._work_until_stopped(group, self._deliveries)
                 await self._deliveries.stop()
                 pulse.cancel()
         logs.info("stopped", "nmqfeed has stopped")
 
-    async def _serve(self, group: asyncio.TaskGroup, committer: Committer, thread: ThreadPoolExecutor) -> bool:
-        """Work under one configuration. True if there is a new one to go on with."""
-        committer.config, self.health = self.config, Health()
-        self._pipeline = pipeline = Pipeline(committer, thread, self.health, self)
-        chores = Chores(pipeline, self._metrics, self, self._wake_subscribers)
-        tasks = [group.create_task(chores.run()), group.create_task(pipeline.run())]
-        config = None
-        while config is None:
+    async def _work_until_stopped(self, group: asyncio.TaskGroup, deliveries: Deliveries) -> None:
+        """Each round has one configuration, and either has the data folder or waits for it."""
+        while True:
+            if self._folder:
+                tasks = self._start_ingest(group, self._folder)
+                await deliveries.follow_config()
+            else:
+                tasks = [group.create_task(self._wait_for_folder())]
+            cue, config = await self._next_cue()
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            if cue is _Cue.STOP:
+                return
+            if cue is _Cue.RELOAD:
+                self._apply(config)
+            elif cue is _Cue.FOLDER_LOST:
+                await deliveries.stop()
+                await asyncio.to_thread(self._close_folder)
+
+    def _start_ingest(self, group: asyncio.TaskGroup, folder: DataFolder) -> list[asyncio.Task[None]]:
+        self.health.report("data folder", None)
+        self.health = Health()
+        folder.committer.config = self.config
+        self._pipeline = Pipeline(folder.committer, folder.thread, self.health, self)
+        chores = Chores(self, folder, self._pipeline)
+        return [group.create_task(chores.run()), group.create_task(self._pipeline.run())]
+
+    async def _next_cue(self) -> tuple[_Cue, Config]:
+        """With the configuration to go on with. A reload that is refused disturbs nothing."""
+        while True:
             self._notifier.send("READY=1")
-            if await self._signals.get() != signal.SIGHUP:
+            cue = await self._cues.get()
+            if cue is _Cue.STOP:
                 self._notifier.send("STOPPING=1")
                 self._last_resort.start()
-                break
+            if cue is not _Cue.RELOAD:
+                return cue, self.config
             self._notifier.reloading()
-            config = self._reread()
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-        if config:
-            self.config = config
-            self._metrics.configure(config)
-            self._metrics.reloads.labels("applied").inc()
-            logs.configure(config.log.level, config.log.format)
-            logs.info("reloaded", f"the configuration {self._path} is reloaded")
-        return config is not None
+            if config := self._reread():
+                return cue, config
+
+    def _open_folder(self) -> None:
+        self._folder = DataFolder(self.config, self.clock, had_ledger=self._had_ledger)
+        self._had_ledger = True
+
+    def _open_folder_at_start(self) -> None:
+        """A disk that is away or full is waited for. Any other fault needs the operator, and ends the daemon."""
+        try:
+            self._open_folder()
+        except STORE_FAULTS as error:
+            if not isinstance(error, DiskAway) and not is_disk_full(error):
+                raise
+            self._report_waiting(error)
+
+    def _close_folder(self) -> None:
+        folder, self._folder, self._pipeline = self._folder, None, None
+        if folder:
+            with suppress(*STORE_FAULTS):
+                folder.close()
+
+    def _report_waiting(self, error: BaseException) -> None:
+        self.health.report_only("data folder", f"the daemon waits for its data folder: {describe(error)}")
+        if isinstance(error, DiskAway):
+            self.bare_inbox.hold()
+
+    async def _wait_for_folder(self) -> None:
+        while True:
+            try:
+                self._open_folder()
+            except STORE_FAULTS as error:
+                self._report_waiting(error)
+                if is_disk_full(error):
+                    with suppress(*STORE_FAULTS):
+                        await self.expirer.run_pass_in_thread(self.config)
+                await asyncio.sleep(_RETRY_SECONDS)
+            else:
+                self._cues.put_nowait(_Cue.FOLDER_OPENED)
+                return
+
+    def _apply(self, config: Config) -> None:
+        self.config = config
+        self.metrics.configure(config)
+        self.metrics.reloads.labels("applied").inc()
+        logs.configure(config.log.level, config.log.format)
+        logs.info("reloaded", f"the configuration {self._path} is reloaded")
 
     def _reread(self) -> Config | None:
         try:
@@ -130,7 +205,7 @@ class Daemon:
                 if getattr(config, key) != getattr(self.config, key):
                     raise ConfigError(f"{self._path}: {key}: a change of this key needs a restart")
         except ConfigError as error:
-            self._metrics.reloads.labels("refused").inc()
+            self.metrics.reloads.labels("refused").inc()
             self.health.report(
                 "reload", f"the new configuration is refused, and the old one stays in force: {error}", fatal=False
             )

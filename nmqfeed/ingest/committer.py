@@ -1,8 +1,9 @@
 """The one place where staged files enter the archive and the ledger."""
 
-import fcntl
+import errno
+import os
 import shutil
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -11,9 +12,9 @@ from nmqfeed import durable
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, Punctuality
 from nmqfeed.ingest.task import Examined, Task
-from nmqfeed.store import naming, retention, seen, staging
+from nmqfeed.store import deletion, disks, naming, seen, staging
 from nmqfeed.store.archive import Archive
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.store.quarantine import Quarantine
 from nmqfeed.store.records import Accepted, Outcome, Staged, Via
 from nmqfeed.times import Clock
@@ -29,27 +30,38 @@ class Committed:
     completed: list[dict[str, Any]] = field(default_factory=list)
 
 
-def sole_writer(data_dir: Path) -> AbstractContextManager[None]:
-    return staging.locked(data_dir / "writers.lock", f"a daemon or an ingest is using {data_dir}: stop it first")
-
-
 class Committer:
     """For one thread at a time. Any number of processes may have one on the same data folder."""
 
     def __init__(self, config: Config, clock: Clock, *, notify_backfill: bool = False, sole: bool = False) -> None:
         self.config, self.clock, self._notify_backfill = config, clock, notify_backfill
         root = config.data_dir
+        disks.require_mounts(config)
         with ExitStack() as stack:
             if not sole:
-                stack.enter_context(staging.locked(root / "writers.lock", f"{root} is being reindexed", fcntl.LOCK_SH))
-            for name in ("archive", "quarantine", "inbox"):
-                durable.make_folders(root / name)
+                stack.enter_context(staging.one_of_the_writers(root))
+            ledger_was_lost = is_lost(root)
             self.ledger = stack.enter_context(Ledger(root, write=True))
+            if self.ledger.is_exclusive:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(root))
+            if ledger_was_lost:
+                self.ledger.put(NEEDS_REINDEX, True)
+            self.archive = Archive(root / "archive", self.ledger)
+            self.quarantine = Quarantine(root / "quarantine", self.ledger)
+            self._make_folders()
             self.staging = staging.Staging(root / "staging")
             stack.callback(self.staging.close)
             self._stack = stack.pop_all()
-        self.archive = Archive(root / "archive", self.ledger)
-        self.quarantine = Quarantine(root / "quarantine", self.ledger)
+
+    def confirm_disks(self) -> None:
+        self.ledger.confirm()
+        self.archive.disk.confirm()
+
+    def _make_folders(self) -> None:
+        self.confirm_disks()
+        for name in ("archive", "quarantine", "inbox", "staging"):
+            durable.make_folders(self.config.data_dir / name)
+        self.archive.disk.confirm()  # a new archive's place is noted
 
     def __enter__(self) -> Self:
         return self
@@ -77,8 +89,9 @@ class Committer:
 
     def recover(self) -> list[Committed]:
         """Finish what a crash or a full disk cut short, in this process or a dead one."""
+        self.confirm_disks()
         done = self._finish_own() + [self._apply(staged) for staged in self.staging.abandoned()]
-        retention.settle(self.archive, self.clock())
+        deletion.settle(self.archive, self.clock())
         return done
 
     def _finish_own(self) -> list[Committed]:
@@ -91,6 +104,7 @@ class Committer:
 
     def commit(self, task: Task, examined: Examined, done: list[Committed]) -> None:
         """Results are appended to `done` one by one, so that an error with one piece does not hide the others."""
+        self.confirm_disks()
         done += self._finish_own()
         for staged in examined.staged:
             if isinstance(staged.verdict, Accepted):
@@ -109,7 +123,7 @@ class Committer:
 
     def _apply(self, staged: Staged, finishes: tuple[Task, Examined] | None = None) -> Committed:
         now, added = self.clock(), None
-        with self.ledger.transaction():
+        with self.archive.transaction():
             if isinstance(staged.verdict, Accepted):
                 added = self.archive.add(staged, now)
                 announce = staged.arrival.live is not None or self._notify_backfill
@@ -123,6 +137,6 @@ class Committer:
             if finishes:
                 self._remember(*finishes)
         if added and added.versions > 1:
-            with self.ledger.transaction():
+            with self.archive.transaction():
                 self.archive.tidy(added.version)
         return committed

@@ -24,6 +24,11 @@ class Health:
         elif before:
             logs.info("recovered", f"no longer so: {before}")
 
+    def report_only(self, subject: str, message: str) -> None:
+        """For a problem that explains all others, which are then forgotten."""
+        self.report(subject, message)
+        self.problems, self.warnings = {subject: message}, {}
+
     @contextmanager
     def step(self, what: str, allowance: float) -> Iterator[None]:
         """Mark work that has stalled if it takes longer than `allowance`."""

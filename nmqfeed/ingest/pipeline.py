@@ -129,7 +129,7 @@ class Pipeline:
         """Returns when to look at the file again, if ever."""
         spool, committer, now = self._config.spool, self.committer, time.monotonic()
         signature = seen.signature(await asyncio.to_thread(os.stat, job.path))
-        known = await self.in_store(seen.get, committer.ledger, job.via, job.path)
+        known = await self.in_store(self._recall, job)
         if known and known.signature == signature:
             return await self._clear_away(job, known)
         if job.unchanged[0] != signature:
@@ -161,18 +161,27 @@ class Pipeline:
             return await self._clear_away(job, examined.seen)
         return examined.retry_in
 
+    def _recall(self, job: Job) -> seen.Seen | None:
+        self.committer.confirm_disks()  # so that no worker decodes in vain, or writes into a bare mount point
+        return seen.get(self.committer.ledger, job.via, job.path)
+
     async def _clear_away(self, job: Job, known: seen.Seen) -> float | None:
         spool = self._config.spool
-        if job.via == "hook" or (spool.remove and known.clean):
-            subject = "removing"
-            try:
-                if await asyncio.to_thread(remove_if_finished, job.path, known.signature, job.via, spool.poll):
-                    await self._forget(job.via, [job.path])
-                    self.health.report(subject, None, fatal=False)
-            except PermissionError as error:
-                self.health.report(
-                    subject, f"files in {os.path.dirname(job.path)} cannot be removed: {error.strerror}", fatal=False
-                )
+        if job.via != "hook" and not (spool.remove and known.clean):
+            return None
+        subject = f"removing by {job.via}"
+        try:
+            removed = await asyncio.to_thread(remove_if_finished, job.path, known.signature, job.via, spool.poll)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            # The product is safe in the archive, so this is no failure of ingest. The next scan tries again.
+            cause = describe(OSError(error.errno, error.strerror, os.path.dirname(job.path)))
+            self.health.report(subject, f"archived files cannot be removed from {cause}", fatal=False)
+            return None
+        if removed:
+            await self._forget(job.via, [job.path])
+            self.health.report(subject, None, fatal=False)
         return None
 
 

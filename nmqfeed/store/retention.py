@@ -1,19 +1,19 @@
-"""Decide which files have had their time, and delete them. Their rows stay, so completeness outlives them."""
+"""Which files the retention rules name. Nothing is deleted here."""
 
 import heapq
-import json
+import math
 import shutil
-import sqlite3
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
+from nmqfeed.catalog import Catalog
 from nmqfeed.config import Config
-from nmqfeed.store import files, naming, quarantine, seen
-from nmqfeed.store.archive import Archive
+from nmqfeed.config.settings import Retention
+from nmqfeed.store import files, naming, quarantine
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.store.quarantine import Entry, Quarantine
+from nmqfeed.store.quarantine import Entry
 from nmqfeed.store.records import Series, Version
 from nmqfeed.store.selection import Selection
 
@@ -23,106 +23,132 @@ _PAGE = 50  # rows held for each series at once
 class Expiry(NamedTuple):
     item: Version | Entry
     rule: str  # the key that asks for it
+    needed: int  # the bytes of it that the rule asks for: the last file under a cap frees more than that
 
     @property
     def path(self) -> str:
         return f"archive/{naming.path(self.item)}" if isinstance(self.item, Version) else f"quarantine/{self.item.path}"
 
 
-def lifetime(config: Config, series: Series) -> float:
-    """A file with several fields is kept as long as any of them is wanted, unless its own folder has a rule."""
-    rules = config.retention
-    by_field: dict[str, float | None] = {}
-    for word, keep in rules.products.items():
-        chosen = Selection(config.catalog, products=[word]).fields(series)
-        if chosen and len(chosen) == len(series.fields or [""]):
-            return keep or float("inf")
-        by_field |= dict.fromkeys(chosen, keep)
-    return max(by_field.get(name, rules.keep) or float("inf") for name in series.fields or [""])
+class Amount(NamedTuple):
+    files: int = 0
+    size: int = 0
+
+    def plus(self, files: int, size: int) -> "Amount":
+        return Amount(self.files + files, self.size + size)
 
 
-def _oldest_first(ledger: Ledger, config: Config, series: int, start: float, end: float) -> Iterator[Version]:
-    """The unpinned files of a series that were archived after `start` and no later than `end`."""
-    pinned = config.retention.pinned
-    where = f"""series = ? AND expired IS NULL AND archived BETWEEN ? AND ? AND (archived, files.id) > (?, ?)
-        {"AND valid_time NOT BETWEEN ? AND ? " * len(pinned)} ORDER BY archived, files.id LIMIT {_PAGE}"""
-    ends = [time for period in pinned for time in (period.start, period.end)]
-    after = (start, 1 << 62)
-    while page := list(files.select(ledger, where, series, after[0], end, *after, *ends, index="files_by_age")):
-        yield from page
-        after = page[-1].archived, page[-1].id
+@dataclass(frozen=True)
+class Lifetimes:
+    """The rules that go by age, in seconds. None is for ever."""
+
+    keep: float | None
+    products: Mapping[str, float | None]
+    quarantine: float | None
+
+    @classmethod
+    def of(cls, rules: Retention) -> Self:
+        return cls(rules.keep, rules.products, rules.quarantine)
+
+    def of_series(self, catalog: Catalog, series: Series) -> float:
+        """A file with several fields is kept as long as any of them is wanted, unless its own folder has a rule."""
+        fields = series.fields or ("",)
+        by_field: dict[str, float | None] = {}
+        for word, keep in self.products.items():
+            chosen = Selection(catalog, products=[word]).fields(series)
+            if len(chosen) == len(fields):
+                return keep or math.inf
+            by_field |= dict.fromkeys(chosen, keep)
+        return max(by_field.get(name, self.keep) or math.inf for name in fields)
 
 
-def plan(ledger: Ledger, config: Config, now: float) -> Iterator[Expiry]:
-    """What to delete, lazily. It is the same whether or not the caller deletes as it goes."""
-    rules, root = config.retention, config.data_dir / "archive"
-    cutoffs = {key: max(-1, now - lifetime(config, series)) for key, series in files.all_series(ledger).items()}
-    excess = {}
-    if rules.max_size is not None:
-        excess["max_size"] = ledger.get("archive_bytes") - rules.max_size
-    if rules.min_free is not None and root.is_dir():
-        excess["min_free"] = rules.min_free - shutil.disk_usage(root).free
-    freed = 0
-    for key, cutoff in cutoffs.items():
-        for version in _oldest_first(ledger, config, key, -1, cutoff):
-            freed += version.size
-            yield Expiry(version, "keep")
-    if excess and freed < max(excess.values()):
-        rule = max(excess, key=excess.__getitem__)
-        younger = (_oldest_first(ledger, config, key, cutoff, float("inf")) for key, cutoff in cutoffs.items())
-        for version in heapq.merge(*younger, key=lambda version: (version.archived, version.valid_time, version.id)):
-            yield Expiry(version, rule)
-            if (freed := freed + version.size) >= excess[rule]:
-                break
-    held = quarantine.totals(ledger)[1]
-    for entry in quarantine.entries(ledger):
-        too_old = rules.quarantine is not None and entry.time <= now - rules.quarantine
-        if not too_old and held <= rules.quarantine_max_size:
-            break
-        held -= entry.size
-        yield Expiry(entry, "quarantine" if too_old else "quarantine_max_size")
+class Plan:
+    """What the rules name at one moment, oldest first. It is the same whether or not the caller deletes as it goes."""
+
+    def __init__(self, ledger: Ledger, config: Config, now: float) -> None:
+        self._ledger, self._rules, self._now = ledger, config.retention, now
+        lifetimes = Lifetimes.of(self._rules)
+        self._cutoffs = {
+            key: max(-1, now - lifetimes.of_series(config.catalog, series))
+            for key, series in files.all_series(ledger).items()
+        }
+        excess = {}
+        if self._rules.max_size is not None:
+            excess["max_size"] = ledger.get("archive_bytes") - self._rules.max_size
+        archive = config.data_dir / "archive"
+        if self._rules.min_free is not None and archive.is_dir():
+            excess["min_free"] = self._rules.min_free - shutil.disk_usage(archive).free
+        self._cap = max(excess, key=excess.__getitem__, default="")
+        self._excess: int = excess.get(self._cap, 0)
+        self._quarantine_excess = quarantine.totals(ledger)[1] - self._rules.quarantine_max_size
+        self._unpinned = "expired IS NULL" + " AND valid_time NOT BETWEEN ? AND ?" * len(self._rules.pinned)
+        self._pins = [time for period in self._rules.pinned for time in (period.start, period.end)]
+
+    def __iter__(self) -> Iterator[Expiry]:
+        excess = self._excess
+        too_old = (self._archived_between(key, -1, cutoff) for key, cutoff in self._cutoffs.items())
+        for version in heapq.merge(*too_old, key=_by_age):
+            yield Expiry(version, "keep", version.size)
+            excess -= version.size
+        if excess > 0:
+            younger = (self._archived_between(key, cutoff, math.inf) for key, cutoff in self._cutoffs.items())
+            for version in heapq.merge(*younger, key=_by_age):
+                yield Expiry(version, self._cap, min(version.size, excess))
+                excess -= version.size
+                if excess <= 0:
+                    break
+        yield from self._from_quarantine()
+
+    def _archived_between(self, series: int, start: float, end: float) -> Iterator[Version]:
+        """The unpinned files of a series that were archived after `start` and no later than `end`."""
+        where = f"""series = ? AND archived BETWEEN ? AND ? AND (archived, files.id) > (?, ?) AND {self._unpinned}
+            ORDER BY archived, files.id LIMIT {_PAGE}"""
+        last_time, last_id = start, 1 << 62
+        while True:
+            parameters = (series, last_time, end, last_time, last_id, *self._pins)
+            page = list(files.select(self._ledger, where, *parameters, index="files_by_age"))
+            if not page:
+                return
+            yield from page
+            last_time, last_id = page[-1].archived, page[-1].id
+
+    def _from_quarantine(self) -> Iterator[Expiry]:
+        excess, lifetime = self._quarantine_excess, self._rules.quarantine or math.inf
+        for entry in quarantine.entries(self._ledger):
+            if entry.time <= self._now - lifetime:
+                yield Expiry(entry, "quarantine", entry.size)
+            elif excess > 0:
+                yield Expiry(entry, "quarantine_max_size", min(entry.size, excess))
+            else:
+                return
+            excess -= entry.size
+
+    def amount(self) -> Amount:
+        """How much is named. A slip can name millions of files, so they are summed without being fetched."""
+        named = Amount()
+        sql = f"""SELECT count(*), total(size) FROM files INDEXED BY files_by_age
+            WHERE series = ? AND archived <= ? AND {self._unpinned}"""
+        for key, cutoff in self._cutoffs.items():
+            count, size = self._ledger.execute(sql, key, cutoff, *self._pins).fetchone()
+            named = named.plus(count, int(size))
+        if named.size < self._excess:
+            named = named.plus(*self._amount_under_cap(self._excess - named.size))
+        for expiry in self._from_quarantine():
+            named = named.plus(1, expiry.item.size)
+        return named
+
+    def _amount_under_cap(self, excess: int) -> Amount:
+        count, total = 0, 0
+        sql = f"SELECT series, archived, size FROM files NOT INDEXED WHERE {self._unpinned} ORDER BY id"
+        with closing(self._ledger.execute(sql, *self._pins)) as rows:
+            for series, archived, size in rows:
+                if archived > self._cutoffs.get(series, -1):
+                    count += 1
+                    total += size
+                    if total >= excess:
+                        break
+        return Amount(count, total)
 
 
-def delete(archive: Archive, refused: Quarantine, expiries: Iterable[Expiry], now: float) -> None:
-    """Files go before their rows change, so that a full disk gets room for the commit."""
-    ledger, batch = archive.ledger, list(expiries)
-    with suppress(sqlite3.OperationalError):  # for `settle`; on a full disk the files must go all the same
-        ledger.put("expiring", json.dumps([item.id for item, _ in batch if isinstance(item, Version)]))
-    with ledger.transaction():
-        for item, _ in batch:
-            if isinstance(item, Entry):
-                refused.remove(item, now)
-            elif (
-                version := files.by_id(ledger, item.id)
-            ) and version.archived == item.archived:  # it may have moved since
-                archive.path(version).unlink(missing_ok=True)
-                remove_empty_folders(archive.path(version).parent, archive.root)
-                mark_gone(ledger, version, now)
-        ledger.put("expiring", None)
-
-
-def settle(archive: Archive, now: float) -> None:
-    """Record the deletions of a batch that a crash cut short."""
-    if pending := archive.ledger.get("expiring"):
-        with archive.ledger.transaction():
-            for key in json.loads(pending):
-                if (
-                    (version := files.by_id(archive.ledger, key))
-                    and not version.expired
-                    and not archive.path(version).exists()
-                ):
-                    mark_gone(archive.ledger, version, now)
-            archive.ledger.put("expiring", None)
-
-
-def mark_gone(ledger: Ledger, version: Version, now: float) -> None:
-    ledger.execute("UPDATE files SET expired = ? WHERE id = ?", int(now), version.id)
-    # An `ingest` of the same file is a request to have it back, and must not be skipped as done.
-    seen.forget(ledger, "ingest", (arrival.source for arrival in files.arrivals(ledger, version)))
-
-
-def remove_empty_folders(folder: Path, root: Path) -> None:
-    with suppress(OSError):
-        while folder != root:
-            folder.rmdir()
-            folder = folder.parent
+def _by_age(version: Version) -> tuple[int, int, int]:
+    return version.archived, version.valid_time, version.id

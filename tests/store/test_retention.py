@@ -1,6 +1,6 @@
 import pytest
 
-from nmqfeed.store import outbox, retention
+from nmqfeed.store import deletion, outbox, retention
 from nmqfeed.store.ledger import Ledger
 from tests.harness import tree
 from tests.writers import T0, hmrg, netcdf, volume
@@ -10,9 +10,11 @@ DAY = 86400
 
 def expire(site, days_on=0):
     site.now += days_on * DAY
-    with site.committer() as committer, Ledger(site.data) as ledger:
-        due = list(retention.plan(ledger, site.config, site.now))
-        retention.delete(committer.archive, committer.quarantine, due, site.now)
+    with deletion.opened(site.config) as deleter:
+        plan = retention.Plan(deleter.ledger, site.config, site.now)
+        due, amount = list(plan), plan.amount()
+        assert amount == (len(due), sum(expiry.item.size for expiry in due))
+        assert [expiry for batch in deleter.delete(due, site.now) for expiry in batch] == due
     return [expiry.path.split("/")[-2] for expiry in due]
 
 
@@ -68,7 +70,7 @@ def test_the_quarantine_has_its_own_limits(site):
 def test_a_crash_between_the_unlink_and_the_commit(site, monkeypatch):
     site.take(hmrg())
     with monkeypatch.context() as crash, pytest.raises(ZeroDivisionError):
-        crash.setattr(retention, "mark_gone", lambda *_: 1 / 0)
+        crash.setattr(deletion, "mark_gone", lambda *_: 1 / 0)
         expire(site, 200)
     site.run("verify", status=1)
     with site.committer() as committer:

@@ -1,0 +1,74 @@
+"""The daemon's own retention pass: what the rules name, as far as the allowance reaches."""
+
+import asyncio
+import threading
+import time
+
+from nmqfeed import logs
+from nmqfeed.config import Config
+from nmqfeed.config.settings import Retention
+from nmqfeed.serve.metrics import Metrics
+from nmqfeed.store import deletion, meaning
+from nmqfeed.store.allowance import Allowance
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.retention import Amount, Plan
+from nmqfeed.times import Clock
+from nmqfeed.units import counted, size_text
+
+_PAUSE = 0.05  # seconds between batches, in which ingest gets the ledger
+
+
+class Expirer:
+    """It has a connection and a thread of its own, so that it works even when the disk is too full for ingest."""
+
+    def __init__(self, clock: Clock, metrics: Metrics, running_time: Clock = time.monotonic) -> None:
+        self.held_back = Amount()
+        self._clock, self._metrics, self._running_time = clock, metrics, running_time
+        self._last_pass = running_time()
+        self._explained: Retention | None = None
+        self._one_at_a_time = threading.Lock()
+
+    @property
+    def warning(self) -> str | None:
+        if not self.held_back.files:
+            return None
+        return (
+            f"retention names {counted(self.held_back.files, 'file')} ({size_text(self.held_back.size)}) more than"
+            " the daemon may delete by itself. `nmqfeed expire --dry-run` lists them: mend the rules or the clock,"
+            " or run `nmqfeed expire`"
+        )
+
+    async def run_pass_in_thread(self, config: Config) -> None:
+        cancelled = threading.Event()
+        try:
+            await asyncio.to_thread(self.run_pass, config, cancelled)
+        finally:
+            cancelled.set()
+
+    def run_pass(self, config: Config, cancelled: threading.Event | None = None) -> None:
+        with self._one_at_a_time, deletion.opened(config) as deleter:
+            ledger, now = deleter.ledger, self._clock()
+            self._explain(ledger, config, now)
+            previous, self._last_pass = self._last_pass, self._running_time()
+            with ledger.snapshot():
+                plan = Plan(ledger, config, now)
+                allowance = Allowance(ledger, config, now, seconds_run=self._last_pass - previous)
+            deleted = Amount()
+            for batch in deleter.delete(allowance.covered(plan), now, allowance.save):
+                self._metrics.expired.inc(len(batch))
+                deleted = deleted.plus(len(batch), sum(expiry.item.size for expiry in batch))
+                if cancelled and cancelled.wait(_PAUSE):
+                    return
+            if deleted.files:
+                line = f"retention deleted {counted(deleted.files, 'file')} ({size_text(deleted.size)})"
+                logs.info("expired", line, files=deleted.files, bytes=deleted.size)
+            self.held_back = Plan(ledger, config, now).amount() if allowance.is_exhausted else Amount()
+            allowance.close()
+
+    def _explain(self, ledger: Ledger, config: Config, now: float) -> None:
+        """At the start, and whenever the rules change."""
+        if config.retention == self._explained:
+            return
+        self._explained = config.retention
+        effect = meaning.effect_text(ledger, Plan(ledger, config, now).amount())
+        logs.info("retention", f"retention {meaning.rules_text(config)}; {effect}")

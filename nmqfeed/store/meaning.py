@@ -1,0 +1,52 @@
+"""The retention rules in plain words, so that a slip is seen before it matters."""
+
+import os
+import shutil
+
+from nmqfeed.config import Config
+from nmqfeed.store import quarantine
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.retention import Amount
+from nmqfeed.times import DAY
+from nmqfeed.units import counted, size_text
+
+_UNITS = {"year": 366 * DAY, "month": 30.5 * DAY, "day": DAY, "hour": 3600, "minute": 60}
+
+
+def _lifetime_text(seconds: float | None) -> str:
+    if seconds is None:
+        return "forever"
+    for unit, length in _UNITS.items():
+        if seconds % length == 0:
+            return counted(int(seconds // length), unit)
+    return "1 second" if seconds == 1 else f"{seconds:,g} seconds"
+
+
+def rules_text(config: Config) -> str:
+    rules = config.retention
+    clauses = [f"keeps {_lifetime_text(rules.keep)}"]
+    clauses += [f"{product} {_lifetime_text(keep)}" for product, keep in rules.products.items()]
+    if rules.max_size is not None:
+        clauses.append(f"at most {size_text(rules.max_size)}")
+    if rules.min_free is not None:
+        clauses.append(f"with {size_text(rules.min_free)} left free")
+    if rules.pinned:
+        clauses.append(f"never deleting {counted(len(rules.pinned), 'pinned period')}")
+    return ", ".join(clauses)
+
+
+def effect_text(ledger: Ledger, named: Amount) -> str:
+    held = ledger.get("archive_files") + quarantine.totals(ledger)[0]
+    return f"would now delete {named.files:,} of {counted(held, 'file')}"
+
+
+def impossible_floor(config: Config) -> str | None:
+    floor, archive = config.retention.min_free, config.data_dir / "archive"
+    nearest = next(folder for folder in (archive, *archive.parents) if os.path.exists(folder))
+    disk = shutil.disk_usage(nearest).total
+    if floor is None or floor < disk:
+        return None
+    return (
+        f"retention.min_free is {size_text(floor)}, but the archive's whole disk has only {size_text(disk)},"
+        " so the rule names every file"
+    )
