@@ -1,21 +1,27 @@
-"""The machine against the configuration. Nothing is changed."""
+"""The machine against the configuration. It is left as it was found."""
 
 import os
 import re
+import shlex
 import shutil
+import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from nmqfeed.check import Result
+from nmqfeed import mounts
+from nmqfeed.check import Result, trial
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import CommandSubscriber, DirectorySubscriber, LdmSubscriber
 from nmqfeed.ingest.walk import Walker
-from nmqfeed.store import staging
-from nmqfeed.store.ledger import FILE_NAME, STORE_FAULTS, Ledger, describe, is_lost
+from nmqfeed.store import disks, meaning, staging
+from nmqfeed.store.allowance import DAILY_SHARE
+from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, STORE_FAULTS, Ledger, describe, is_lost
+from nmqfeed.store.retention import Plan
 from nmqfeed.units import counted, duration_text, size_text
 
-_REMOTE = ("nfs", "cifs", "smb", "lustre", "gpfs", "ceph", "beegfs", "fuse.sshfs", "fuse.glusterfs")
+_STATE_DIRECTORY = Path("/var/lib/nmqfeed")  # all that the shipped unit may write
 _LOW_SPACE, _NO_SPACE = 10**10, 2 * 10**8
 
 
@@ -23,7 +29,7 @@ def check(config: Config) -> Iterator[Result]:
     for name, feed in config.feeds.items():
         size = f"{counted(len(feed.products), 'product')} on {counted(len(feed.tiles), 'tile')} of {feed.grid.name}"
         yield Result("ok", f"feeds.{name}", f"{size}, every {duration_text(feed.cadence)}")
-    for part in (_data_dir, _watched, _port, _subscribers):
+    for part in (_data_dir, _retention, _watched, _port, _subscribers, _sandbox):
         try:
             yield from part(config)
         except STORE_FAULTS as error:
@@ -41,17 +47,6 @@ def _unwritable(folder: Path) -> str | None:
     return None if os.access(nearest, os.W_OK | os.X_OK) else f"{nearest} cannot be written by this user"
 
 
-def _is_remote(path: Path) -> bool:
-    with suppress(OSError):
-        mounts = (line.split()[1:3] for line in Path("/proc/mounts").read_text().splitlines())
-        kinds = {re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), place): kind for place, kind in mounts}
-        real = _existing(path).resolve()
-        return next((kinds[str(folder)] for folder in (real, *real.parents) if str(folder) in kinds), "").startswith(
-            _REMOTE
-        )
-    return False
-
-
 def _daemon_runs(config: Config) -> bool:
     if not (lock := config.data_dir / "daemon.lock").exists():
         return False
@@ -62,6 +57,7 @@ def _daemon_runs(config: Config) -> bool:
 
 def _data_dir(config: Config) -> Iterator[Result]:
     root = config.data_dir
+    disks.require_mounts(config)
     faults = {_unwritable(root / name) for name in ("", "archive", "quarantine", "inbox", "staging")}
     if (root / FILE_NAME).exists() and not os.access(root / FILE_NAME, os.R_OK | os.W_OK):
         faults.add(f"{root / FILE_NAME} cannot be written by this user")
@@ -69,7 +65,7 @@ def _data_dir(config: Config) -> Iterator[Result]:
         yield Result("error", "data_dir", fault)
     if faults == {None}:
         yield Result("ok", "data_dir", f"{root} {'can be written' if root.exists() else 'can be made'}")
-    if _is_remote(root):
+    if mounts.is_remote(root):
         yield Result(
             "warning", "data_dir", "it is on a network file system, where the ledger is safe from one machine only"
         )
@@ -81,11 +77,42 @@ def _data_dir(config: Config) -> Iterator[Result]:
     )
     yield Result(level, "free space", size_text(free) + "; a full NMQ feed brings 20 to 60 GB a day" * (level != "ok"))  # type: ignore[arg-type]
     with Ledger(root) as ledger:
-        count = ledger.get("archive_files")
-    if is_lost(root):
-        yield Result("error", "ledger", "the archive has files but no ledger: run `nmqfeed reindex`")
+        count, needs_reindex = ledger.get("archive_files"), ledger.get(NEEDS_REINDEX)
+        disks.ArchiveDisk(root / "archive", ledger).look()
+    if is_lost(root) or needs_reindex:
+        yield Result("error", "ledger", "the archive has files but no ledger of them: run `nmqfeed reindex`")
     else:
-        yield Result("ok", "ledger", f"{counted(count, 'file')} in the archive")
+        yield Result("ok", "ledger", f"{counted(count, 'file')} in the archive, with SQLite {sqlite3.sqlite_version}")
+    if faults == {None}:
+        yield from trial.check(config)
+
+
+def _retention(config: Config) -> Iterator[Result]:
+    with Ledger(config.data_dir) as ledger:
+        named = Plan(ledger, config, time.time()).amount()
+        sentence = f"{meaning.rules_text(config)}; {meaning.effect_text(ledger, named)}"
+        is_much = named.size > DAILY_SHARE * ledger.get("archive_bytes")
+    yield Result("warning" if is_much else "ok", "retention", sentence)
+    if floor := meaning.impossible_floor(config):
+        yield Result("error", "retention", floor)
+
+
+def _sandbox(config: Config) -> Iterator[Result]:
+    """This command runs outside the unit's sandbox, so it cannot try these paths. It can only name them."""
+    written = [config.data_dir, (config.data_dir / "archive").resolve()]
+    if config.spool.remove:
+        written += config.watch
+    for subscriber in config.subscribers.values():
+        if isinstance(subscriber, DirectorySubscriber):
+            written.append(subscriber.directory)
+        elif isinstance(subscriber, LdmSubscriber):
+            written.append(subscriber.queue.parent)
+    needed: list[Path] = []
+    for path in sorted(written):
+        if not any(path.is_relative_to(allowed) for allowed in (_STATE_DIRECTORY, *needed)):
+            needed.append(path)
+    if needed:
+        yield Result("ok", "systemd", f"the shipped unit needs ReadWritePaths={shlex.join(map(str, needed))}")
 
 
 def _watched(config: Config) -> Iterator[Result]:
@@ -112,7 +139,7 @@ def _watched(config: Config) -> Iterator[Result]:
             if config.spool.remove and not os.access(folder, os.W_OK):
                 faults.append(f"spool.remove is set, and {folder} cannot be written by this user")
         yield Result("error", "watch", faults[0]) if faults else Result("ok", "watch", f"{root} can be read")
-        if _is_remote(root) and not config.spool.poll:
+        if mounts.is_remote(root) and not config.spool.poll:
             yield Result(
                 "warning", "watch", f"{root} is on a network file system, which gives no events: set spool.poll"
             )

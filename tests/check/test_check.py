@@ -2,7 +2,8 @@ import socket
 
 import pytest
 
-from nmqfeed.check import pqact
+from nmqfeed.check import pqact, trial
+from nmqfeed.store import files
 
 
 def errors(site, status=1):
@@ -14,6 +15,14 @@ def errors(site, status=1):
 def test_a_sound_site_passes_and_is_left_untouched(site):
     assert errors(site, 0) == [] and not site.data.exists()
     assert "inotify" in site.run("check").stdout
+    assert sorted(path.name for path in site.folder.iterdir()) == ["nmqfeed.yaml", "spool"]
+
+
+def test_the_trial_finds_a_commit_that_fails(site, monkeypatch):
+    monkeypatch.setattr(files, "record_arrival", lambda ledger, *_: ledger.execute("SQL of a later SQLite"))
+    (result,) = trial.check(site.config)
+    assert result.level == "error" and "syntax error" in result.message
+    assert sorted(path.name for path in site.folder.iterdir()) == ["nmqfeed.yaml", "spool"]
 
 
 def test_each_fault_is_named(site):
