@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, field_validator
 
 from nmqfeed.catalog.products import Target
+from nmqfeed.config.feed_types import check_feed_type
 from nmqfeed.config.values import Format, Interval, Location, Lower, Section, Several, not_among
 
 EventName = Literal["file_archived", "file_revised", "tile_complete", "cycle_complete", "cycle_final"]
@@ -67,7 +68,7 @@ class Subscriber(Section):
 
 class LdmSubscriber(Subscriber):
     queue: Location
-    feed_type: str = Field("EXP", pattern=r"^[A-Za-z0-9_|]+$")
+    feed_type: Annotated[str, AfterValidator(check_feed_type)] = "EXP"
     product_id: Template = "nmqfeed/{archive_path}"
     pqinsert: str = "pqinsert"
 
