@@ -1,8 +1,10 @@
-"""`nmqfeed subscribers`: list, replay or skip the events that are owed."""
+"""`nmqfeed subscribers`: list, replay, skip or move the events that are owed."""
 
 import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -14,15 +16,17 @@ from nmqfeed.cli.output import say, table
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.ingest.committer import Committer
-from nmqfeed.store import outbox
+from nmqfeed.store import files, outbox
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.times import iso
 from nmqfeed.units import counted
 
+_BATCH = 500  # events in one transaction, during which ingest waits
+
 
 @click.group()
 def subscribers() -> None:
-    """List, replay or skip the events that subscribers are owed."""
+    """List, replay, skip or move the events that subscribers are owed."""
 
 
 def _known(config: Config, name: str) -> str:
@@ -31,27 +35,48 @@ def _known(config: Config, name: str) -> str:
     return name
 
 
+def _removed_names(ledger: Ledger, config: Config) -> list[str]:
+    return [subscriber.name for subscriber in outbox.removed(ledger, list(config.subscribers), time.time())]
+
+
+def _batches(ledger: Ledger, name: str) -> Iterator[list[outbox.Event]]:
+    batch = outbox.owed(ledger, name, limit=_BATCH)
+    while batch:
+        yield batch
+        batch = outbox.owed(ledger, name, after=batch[-1].id, limit=_BATCH)
+
+
+def _row(ledger: Ledger, name: str, kind: str) -> dict[str, Any]:
+    event = outbox.next_for(ledger, name)
+    return {
+        "name": name,
+        "type": kind,
+        "backlog": outbox.backlog(ledger, name),
+        "since": iso(event.time) if event else None,
+        "next": event.label if event else None,
+    }
+
+
 @subscribers.command("list")
 @options.config
 @options.as_json
 def list_subscribers(config_path: Path, as_json: bool) -> None:
-    """List the subscribers, each with its backlog and its next event."""
-    config, found = options.load_config(config_path), []
+    """List the subscribers, each with its backlog and its next event, and the removed ones that have a backlog."""
+    config = options.load_config(config_path)
     with Ledger(config.data_dir) as ledger:
-        for name, subscriber in config.subscribers.items():
-            event = outbox.next_for(ledger, name)
-            about = {"name": name, "type": subscriber.type, "backlog": outbox.backlog(ledger, name)}
-            found.append(about | {"since": event and iso(event.time), "next": event and event.label})
+        rows = [_row(ledger, name, subscriber.type) for name, subscriber in config.subscribers.items()]
+        removed = outbox.removed(ledger, list(config.subscribers), time.time())
     if as_json:
-        click.echo(json.dumps({"subscribers": found}))
-    elif found:
-        table(
-            list(found[0]),
-            (["" if cell is None else str(cell) for cell in row.values()] for row in found),
-            right=["backlog"],
-        )
+        removed_rows = [one._asdict() | {"kept_until": iso(one.kept_until)} for one in removed]
+        click.echo(json.dumps({"subscribers": rows, "removed": removed_rows}))
+        return
+    if rows:
+        cells = (["" if cell is None else str(cell) for cell in row.values()] for row in rows)
+        table(list(rows[0]), cells, right=["backlog"])
     else:
         say("no subscriber is configured")
+    for subscriber in removed:
+        say(subscriber.notice)
 
 
 @subscribers.command()
@@ -72,11 +97,45 @@ def replay(name: str, config_path: Path, start: float, end: float | None) -> Non
 @options.config
 @click.option("--all", "everything", is_flag=True, help="Every event that waits, not only the next.")
 def skip(name: str, config_path: Path, everything: bool) -> None:
-    """Give up the next event of the subscriber NAME. The later ones can then go."""
+    """Give up the next event of the subscriber NAME, which may be a removed one. The later ones can then go."""
     config = load_for_writing(config_path)
-    with Committer(config, time.time) as committer, committer.ledger.transaction():
-        while event := outbox.next_for(committer.ledger, _known(config, name)):
-            outbox.delivered(committer.ledger, name, event.id)
-            say(f"skipped {event.label}")
-            if not everything:
-                break
+    with Committer(config, time.time) as committer:
+        ledger = committer.ledger
+        if name not in _removed_names(ledger, config):
+            _known(config, name)
+        batches = _batches(ledger, name) if everything else [outbox.owed(ledger, name, limit=1)]
+        for batch in batches:
+            with ledger.transaction():
+                for event in batch:
+                    outbox.delivered(ledger, name, event.id)
+            for event in batch:  # outside the transaction, since a pager can block the output for ever
+                say(f"skipped {event.label}")
+
+
+@subscribers.command()
+@click.argument("old")
+@click.argument("new")
+@options.config
+def move(old: str, new: str, config_path: Path) -> None:
+    """Give the backlog of the removed subscriber OLD to NEW, as far as it passes NEW's filters."""
+    config = load_for_writing(config_path)
+    subscriber = config.subscribers[_known(config, new)]
+    if old in config.subscribers:
+        raise click.UsageError(f"{old} is still configured: only a removed subscriber's backlog can be moved")
+    with Committer(config, time.time) as committer:
+        ledger = committer.ledger
+        removed = _removed_names(ledger, config)
+        if old not in removed:
+            raise click.UsageError(not_among(old, "removed subscriber", removed or ["none has a backlog"]))
+        count = 0
+        for batch in _batches(ledger, old):
+            with ledger.transaction():
+                for event in batch:
+                    version = files.by_id(ledger, event.file) if event.file else None
+                    if committer.announcer.wants(subscriber, event.body, version):
+                        outbox.move(ledger, event.id, source=old, target=new)
+                        count += 1
+        left = outbox.backlog(ledger, old)
+    say(f"moved {counted(count, 'event')} from {old} to {new}")
+    if left:
+        say(f"left {counted(left, 'event')} with {old}, which the filters of {new} do not pass")

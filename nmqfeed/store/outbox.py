@@ -4,10 +4,14 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from nmqfeed import logs
 from nmqfeed.store.ledger import Ledger, marks
-from nmqfeed.times import DAY
+from nmqfeed.times import DAY, parse_time, to_datetime
+from nmqfeed.units import counted
 
-KEPT = 7 * DAY  # how long a client of the event stream may be away
+KEPT = 7 * DAY  # how long a client of the event stream may be away, and how long a removed subscriber's backlog stays
+_REMOVED_AT = "removed_subscribers"  # in `meta`: as JSON, when each was first found to have a backlog and no settings
+_MOVES = "outbox_moves"  # in `meta`
 
 
 class Event(NamedTuple):
@@ -20,6 +24,32 @@ class Event(NamedTuple):
     def label(self) -> str:
         tile = f" tile {self.body['tile']}" if "tile" in self.body else ""
         return f"{self.body['event']} {self.body.get('path') or self.body['time'] + tile}"
+
+    @property
+    def valid_time(self) -> int:
+        """Of its file or cycle. `time` is when the event was made."""
+        return int(parse_time(self.body["time"], 0))
+
+    @property
+    def is_replay(self) -> bool:
+        return bool(self.body.get("replay"))
+
+
+class Removed(NamedTuple):
+    """A subscriber that has left the configuration, with events still owed to it."""
+
+    name: str
+    backlog: int
+    kept_until: float
+
+    @property
+    def notice(self) -> str:
+        return (
+            f"the subscriber {self.name} is no longer configured, and its backlog of {counted(self.backlog, 'event')}"
+            f" will be dropped on {to_datetime(self.kept_until):%Y-%m-%d}: if it was renamed, run"
+            f" `nmqfeed subscribers move {self.name} NEW_NAME`;"
+            f" to drop it now, `nmqfeed subscribers skip {self.name} --all`"
+        )
 
 
 def publish(
@@ -58,8 +88,13 @@ def oldest_id(ledger: Ledger) -> int:
     return int(ledger.value("SELECT min(id) FROM events") or newest_id(ledger) + 1)
 
 
+def owed(ledger: Ledger, subscriber: str, *, after: int = 0, limit: int) -> list[Event]:
+    rest = "outbox JOIN events ON id = event WHERE subscriber = ? AND event > ? ORDER BY event LIMIT ?"
+    return _events(ledger, rest, subscriber, after, limit)
+
+
 def next_for(ledger: Ledger, subscriber: str) -> Event | None:
-    found = _events(ledger, "outbox JOIN events ON id = event WHERE subscriber = ? ORDER BY event LIMIT 1", subscriber)
+    found = owed(ledger, subscriber, limit=1)
     return found[0] if found else None
 
 
@@ -71,14 +106,64 @@ def backlog(ledger: Ledger, subscriber: str) -> int:
     return int(ledger.value("SELECT count(*) FROM outbox WHERE subscriber = ?", subscriber))
 
 
+def move(ledger: Ledger, event: int, *, source: str, target: str) -> None:
+    ledger.execute("INSERT OR IGNORE INTO outbox VALUES (?, ?)", target, event)
+    delivered(ledger, source, event)
+    ledger.put(_MOVES, moves(ledger) + 1)
+
+
+def moves(ledger: Ledger) -> int:
+    """It rises whenever a backlog gains an event anywhere but at its end."""
+    return int(ledger.get(_MOVES) or 0)
+
+
+def _removed_at(ledger: Ledger) -> dict[str, float]:
+    times: dict[str, float] = json.loads(ledger.get(_REMOVED_AT) or "{}")
+    return times
+
+
+def removed(ledger: Ledger, subscribers: list[str], now: float) -> list[Removed]:
+    """Those with a backlog that are not among `subscribers`."""
+    sql = f"SELECT subscriber, count(*) FROM outbox WHERE subscriber NOT IN ({marks(subscribers)}) GROUP BY subscriber"
+    backlogs = ledger.execute(sql, *subscribers).fetchall()
+    removed_at = _removed_at(ledger)
+    found = []
+    for name, count in backlogs:
+        since = min(removed_at.get(name, now), now)  # the clock may have been set back
+        found.append(Removed(name, backlog=count, kept_until=since + KEPT))
+    return found
+
+
+def _drop_removed(ledger: Ledger, subscribers: list[str], now: float) -> list[str]:
+    """Drop the backlogs whose time is up. Returns the removed subscribers that still have theirs.
+
+    The time runs from the removal and not from the events, so that even an old backlog does not go unannounced.
+    """
+    removed_at = {}
+    for subscriber in removed(ledger, subscribers, now):
+        if now < subscriber.kept_until:
+            removed_at[subscriber.name] = subscriber.kept_until - KEPT
+            continue
+        ledger.execute("DELETE FROM outbox WHERE subscriber = ?", subscriber.name)
+        logs.warning(
+            "backlog_dropped",
+            f"dropped {counted(subscriber.backlog, 'event')} of the removed subscriber {subscriber.name}",
+            subscriber=subscriber.name,
+        )
+    if removed_at != _removed_at(ledger):
+        ledger.put(_REMOVED_AT, json.dumps(removed_at))
+    return list(removed_at)
+
+
 def prune(ledger: Ledger, subscribers: list[str], now: float, limit: int = 5000) -> bool:
-    """Drop old events from the front of the log, but none that a subscriber still waits for. True if more may go."""
-    waited_for = [event.id for name in subscribers if (event := next_for(ledger, name))]
+    """Drop old events from the front of the log, but none that is still owed. True if more may go."""
+    still_owed = _drop_removed(ledger, subscribers, now)
     rows = ledger.execute("SELECT id, time FROM events ORDER BY id LIMIT ?", limit + 1).fetchall()
     if not rows:
         return False
-    keep_from = min([*waited_for, next((key for key, time in rows if time > now - KEPT), rows[-1][0])])
-    ledger.execute(
-        f"DELETE FROM outbox WHERE event < ? AND subscriber NOT IN ({marks(subscribers)})", keep_from, *subscribers
-    )
+    keep_from = next((key for key, time in rows if time > now - KEPT), rows[-1][0])
+    for name in [*subscribers, *still_owed]:
+        event = next_for(ledger, name)
+        if event:
+            keep_from = min(keep_from, event.id)
     return ledger.execute("DELETE FROM events WHERE id < ?", keep_from).rowcount == limit
