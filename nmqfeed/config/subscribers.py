@@ -1,16 +1,18 @@
 """The section `subscribers`."""
 
+import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import PurePosixPath
 from string import Formatter
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from nmqfeed.catalog.products import Target
 from nmqfeed.config.feed_types import check_feed_type
+from nmqfeed.config.secrets import VARIABLE_NAME, Confidential, Secret, SecretError, reveal
 from nmqfeed.config.values import Format, Interval, Location, Lower, Section, Several, not_among
 
 EventName = Literal["file_archived", "file_revised", "tile_complete", "cycle_complete", "cycle_final"]
@@ -28,6 +30,7 @@ TEMPLATE_FIELDS = (
     "path",
     "archive_path",
 )
+_HEADER_NAME = re.compile(r"[\w-]+")
 
 
 def fill(template: str, values: Mapping[str, Any], time: datetime) -> str:
@@ -47,6 +50,25 @@ def _field(name: str | None, spec: str, values: Mapping[str, Any], time: datetim
     return format("" if values.get(name) is None else str(values[name]), spec)
 
 
+def names_one_time(template: str) -> bool:
+    """Whether no two valid times can give the same text."""
+    if any(f"{{{field}}}" in template for field in ("name", "archive_path")):
+        return True
+    time = datetime(2011, 3, 15, 1, 10, 10, tzinfo=UTC)
+    # Each differs in one part, and some only in ways that a weekday or a twelve-hour clock would not show.
+    others = (
+        time.replace(year=2012),
+        time.replace(month=11),
+        time.replace(day=16),
+        time.replace(day=22),
+        time.replace(hour=2),
+        time.replace(hour=13),
+        time.replace(minute=11),
+        time.replace(second=11),
+    )
+    return all(fill(template, {}, other) != fill(template, {}, time) for other in others)
+
+
 def _template(text: str) -> str:
     fill(text, {}, datetime.fromtimestamp(0, UTC))
     return text
@@ -64,6 +86,12 @@ class Subscriber(Section):
     products: Several[str] | None = None
     formats: Several[Format] | None = None
     timeout: Interval = 60
+    max_age: Interval | None = None
+    newest_only: bool = False
+
+    @property
+    def secrets(self) -> list[Secret]:
+        return []
 
 
 class LdmSubscriber(Subscriber):
@@ -86,22 +114,112 @@ class DirectorySubscriber(Subscriber):
         return path
 
 
+# The validators below raise ValueError for a value of the wrong shape too: pydantic's own errors quote the input.
+
+
 class CommandSubscriber(Subscriber):
     command: list[Template] = Field(min_length=1)
+    environment: dict[str, Confidential] = Field(default_factory=dict, repr=False)
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _is_list(cls, command: object) -> object:
+        if isinstance(command, str):
+            raise ValueError("must be a list, like [program, argument]: there is no shell to split a line")
+        return command
+
+    @field_validator("environment", mode="before")
+    @classmethod
+    def _names_variables(cls, environment: object) -> object:
+        return _named_values(environment, VARIABLE_NAME)
+
+    @property
+    def secrets(self) -> list[Secret]:
+        return [value for value in self.environment.values() if isinstance(value, Secret)]
+
+
+class Endpoint(NamedTuple):
+    """A webhook with its secrets filled in."""
+
+    url: str
+    headers: dict[str, str]
 
 
 class WebhookSubscriber(Subscriber):
-    url: str
-    headers: dict[Annotated[str, Field(pattern=r"^[\w-]+$")], Annotated[str, Field(pattern=r"^[ -~]*$")]] = Field(
-        default_factory=dict
-    )
+    url: Confidential = Field(repr=False)
+    headers: dict[str, Confidential] = Field(default_factory=dict, repr=False)
 
     @field_validator("url")
     @classmethod
-    def _is_http(cls, url: str) -> str:
-        if urlsplit(url).scheme not in ("http", "https") or not urlsplit(url).hostname:
-            raise ValueError("must be an http:// or https:// URL")
+    def _is_http(cls, url: str | Secret) -> str | Secret:
+        if isinstance(url, str):
+            _check_url(url)
         return url
+
+    @field_validator("headers", mode="before")
+    @classmethod
+    def _names_headers(cls, headers: object) -> object:
+        return _named_values(headers, _HEADER_NAME)
+
+    @model_validator(mode="after")
+    def _can_be_sent(self) -> Self:
+        for name, value in self.headers.items():
+            if isinstance(value, str):
+                _check_header(name, value)
+        if isinstance(self.url, str):
+            self._check_one_login(self.url)
+        return self
+
+    def _check_one_login(self, url: str) -> None:
+        has_header = any(name.lower() == "authorization" for name in self.headers)
+        if has_header and "@" in urlsplit(url).netloc:
+            raise ValueError("give either user:password@ in `url` or an Authorization header, not both")
+
+    @property
+    def secrets(self) -> list[Secret]:
+        return [value for value in (self.url, *self.headers.values()) if isinstance(value, Secret)]
+
+    def endpoint(self) -> Endpoint:
+        """Read the secrets, and hold them to the same rules as values in the file. Raises SecretError."""
+        url = reveal(self.url)
+        headers = {name: reveal(value) for name, value in self.headers.items()}
+        try:
+            _check_url(url)
+            self._check_one_login(url)
+            for name, value in headers.items():
+                _check_header(name, value)
+        except ValueError as error:
+            raise SecretError(f"a secret cannot be used: {error}") from None
+        return Endpoint(url, headers)
+
+
+def _named_values(given: object, pattern: re.Pattern[str]) -> object:
+    if not isinstance(given, dict):
+        raise ValueError("expected `NAME: value` lines")
+    if not all(pattern.fullmatch(str(name)) for name in given):
+        raise ValueError("a name has a character that is not allowed: write `NAME: value`, with a blank after the :")
+    return given
+
+
+def _check_header(name: str, value: str) -> None:
+    if not re.fullmatch(r"[ -~]*", value):
+        raise ValueError(f"the header {name} must be one line of ASCII")
+
+
+def _check_url(url: str) -> None:
+    try:
+        parts = urlsplit(url)
+        host = (parts.hostname or "").encode("idna")
+    except ValueError:
+        raise ValueError("the URL's host is not a name or an address") from None
+    if parts.scheme not in ("http", "https") or not host:
+        raise ValueError("the URL must start with http:// or https:// and a host")
+    try:
+        port_is_usable = parts.port != 0
+    except ValueError:
+        port_is_usable = False
+    if not port_is_usable:
+        raise ValueError("the URL's port must be a number from 1 to 65535")
 
 
 SUBSCRIBER_TYPES: dict[str, type[Subscriber]] = {

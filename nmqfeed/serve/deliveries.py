@@ -2,17 +2,36 @@
 
 import asyncio
 
-from nmqfeed.serve.delivery import Delivery
+from nmqfeed import logs
+from nmqfeed.config import Config
+from nmqfeed.serve.delivery import Delivery, explain
 from nmqfeed.serve.gauges import Service
 from nmqfeed.serve.metrics import Metrics
+from nmqfeed.serve.senders.programs import GRACE_SECONDS
+from nmqfeed.store import outbox
+from nmqfeed.store.ledger import Ledger
 
-STOP_SECONDS = 0  # the longest that `stop` takes
+STOP_SECONDS = GRACE_SECONDS + 1  # the longest that `stop` takes
+_REMOVED_POLL, _QUIET_POLL = 1, 60  # seconds between looks for removed subscribers: while there is one, and otherwise
+
+
+def _find_removed(config: Config, now: float) -> list[outbox.Removed]:
+    with Ledger(config.data_dir) as ledger:
+        return outbox.removed(ledger, list(config.subscribers), now)
+
+
+async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
+    for task in tasks:
+        task.cancel()
+    if tasks:
+        await asyncio.wait(tasks)
 
 
 class Deliveries:
     def __init__(self, service: Service, metrics: Metrics, group: asyncio.TaskGroup) -> None:
         self._service, self._metrics, self._group = service, metrics, group
         self._running: dict[Delivery, asyncio.Task[None]] = {}
+        self._removed_watch: asyncio.Task[None] | None = None
 
     async def follow_config(self) -> None:
         """Stop the subscribers that were changed or removed, and start the new ones. The others go on undisturbed."""
@@ -21,17 +40,32 @@ class Deliveries:
         for name in wanted.keys() - {delivery.name for delivery in self._running}:
             delivery = Delivery(name, self._service, self._metrics)
             self._running[delivery] = self._group.create_task(delivery.run())
+        self._removed_watch = self._group.create_task(self._warn_of_removed())
 
     def wake(self) -> None:
         for delivery in self._running:
             delivery.wake.set()
 
     async def stop(self) -> None:
+        """`follow_config` starts them again."""
         await self._stop(list(self._running))
 
     async def _stop(self, deliveries: list[Delivery]) -> None:
         tasks = [self._running.pop(delivery) for delivery in deliveries]
-        for task in tasks:
-            task.cancel()
-        if tasks:
-            await asyncio.wait(tasks)
+        if self._removed_watch:
+            tasks.append(self._removed_watch)
+            self._removed_watch = None
+        await _cancel(tasks)
+
+    async def _warn_of_removed(self) -> None:
+        """Keep a warning up for as long as a subscriber that is no longer configured has a backlog."""
+        while True:
+            removed = []
+            try:
+                removed = await asyncio.to_thread(_find_removed, self._service.config, self._service.clock())
+            except Exception as error:  # a ledger that cannot be read is reported by ingest
+                logs.debug("removed_subscribers", f"cannot look for removed subscribers: {explain(error)}")
+            else:
+                notices = "; ".join(subscriber.notice for subscriber in removed)
+                self._service.health.report("removed subscribers", notices or None, fatal=False)
+            await asyncio.sleep(_REMOVED_POLL if removed else _QUIET_POLL)

@@ -1,4 +1,5 @@
 import json
+import socketserver
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -8,8 +9,11 @@ import psutil
 import pytest
 
 import nmqfeed
+from nmqfeed.bulk.replay import replay
 from tests.harness import tree, wait_for
 from tests.writers import T0, grib2, gz, hmrg, netcdf, volume, weather
+
+FOREVER = {"keep": "forever"}  # `site.take` archives by a clock that is years behind the daemon's
 
 
 @pytest.fixture
@@ -155,3 +159,108 @@ def test_what_pqinsert_is_told_and_what_its_statuses_mean(site):
     assert last.endswith(
         f"-q {site.folder}/q.pq -f EXP -p nmq 1 cref {site.archive}/mini/2011/03/15/tile1/cref/20110315-123500.hmrg"
     )
+
+
+def settled(daemon):
+    """Only for events that are in the outbox already."""
+    wait_for(lambda: daemon.metric("subscriber_backlog_events") == 0)
+
+
+def test_a_path_that_times_share_ends_with_the_newest(site):
+    latest = {"type": "directory", "directory": "out", "path": "latest", "products": "cref"}
+    converted = latest | {"path": "latest.nc.gz", "convert": "nmq-netcdf"}
+    site.configure(subscribers={"plain": latest, "converted": converted}, retention=FOREVER)
+    out = site.folder / "out"
+
+    def holds(content):
+        joined = nmqfeed.read(out / "latest.nc.gz")
+        original = nmqfeed.read(out / "latest")
+        same_cells = np.array_equal(joined["cref"].no_echo, original["cref"].no_echo)
+        return (out / "latest").read_bytes() == content and joined.valid_time == original.valid_time and same_cells
+
+    def replay_older_times():
+        with site.committer() as committer:
+            assert replay(committer.ledger, site.config, "plain", T0, T0 + 300, site.now) == 2
+
+    site.take(hmrg(when=T0 + 600) + hmrg(when=T0 + 300))  # newest first, as after an outage
+    daemon = site.start()
+    settled(daemon)
+    assert holds(hmrg(when=T0 + 600))
+    wait_for(lambda: daemon.metric("deliveries_total", result="skipped") == 2)
+    daemon.kill()
+
+    site.take(hmrg() + hmrg(when=T0 + 300, seed=1), at=T0 + 700)  # late data, and a revision of an older time
+    replay_older_times()
+    daemon = site.start()
+    settled(daemon)
+    assert holds(hmrg(when=T0 + 600))
+
+    site.drop("revision", hmrg(when=T0 + 600, seed=2))
+    drained(daemon, 2)
+    assert holds(hmrg(when=T0 + 600, seed=2))
+
+    (out / "latest").unlink()
+    replay_older_times()
+    settled(daemon)
+    assert (out / "latest").read_bytes() == hmrg(when=T0 + 300, seed=1)
+
+
+def test_a_renamed_subscribers_backlog_is_announced_and_can_be_moved_or_dropped(site):
+    copies = {"type": "directory", "directory": "out", "path": "{product}"}
+    site.configure(subscribers={"old": copies}, retention=FOREVER)
+    site.take(hmrg() + hmrg(name="VIL"))
+    site.configure(subscribers={"new": copies | {"products": "cref"}})
+    daemon = site.start()
+    (warning,) = wait_for(lambda: daemon.json("healthz")["warnings"])
+    assert "backlog of 2 events will be dropped on" in warning and "subscribers move old" in warning
+    assert warning in daemon.log and warning in site.run("subscribers", "list").stdout
+    site.drop("revision", hmrg(seed=1))
+    drained(daemon, 1)
+    assert "moved 1 event from old to new\nleft 1 event" in site.run("subscribers", "move", "old", "new").stdout
+    drained(daemon, 2)
+    assert tree(site.folder / "out") == {"cref": hmrg(seed=1)}  # the moved event has not put the first version back
+    assert "/vil/" in site.run("subscribers", "skip", "old", "--all").stdout
+    wait_for(lambda: not daemon.json("healthz")["warnings"])
+
+
+@pytest.fixture
+def echo_port():
+    """A server that is not HTTP, and answers with what it was sent."""
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            self.request.sendall(self.request.recv(65536))
+
+    with socketserver.TCPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.05}).start()
+        yield server.server_address[1]
+        server.shutdown()
+
+
+def test_secrets_reach_their_subscriber_and_show_nowhere(site, webhook, echo_port):
+    (site.folder / "token").write_text("SECRET-1\n")
+    (site.folder / "login").write_text(f"http://user:SECRET-2@127.0.0.1:{echo_port}/\n")
+    talkative = ["sh", "-c", f"cd {site.folder}; env > draft; mv draft seen; echo $TOKEN http://h/SECRET-3; exit 1"]
+    subscribers = {
+        "good": {
+            "type": "webhook",
+            "url": {"env": "HOOK_URL"},
+            "headers": {"X-Token": {"credential": "token", "prefix": "Bearer "}},
+        },
+        "echo": {"type": "webhook", "url": f"http://127.0.0.1:{echo_port}/SECRET-4", "headers": {"X": "SECRET-5"}},
+        "both": {"type": "webhook", "url": {"file": "login"}, "headers": {"Authorization": "SECRET-6"}},
+        "absent": {"type": "webhook", "url": {"file": "absent"}},
+        "command": {"type": "command", "command": talkative, "environment": {"TOKEN": {"file": "token"}}},
+    }
+    site.configure(subscribers=subscribers, log={"level": "debug"}, retention=FOREVER)
+    site.take(hmrg())
+    daemon = site.start({"HOOK_URL": webhook.settings["url"] + "SECRET-7", "CREDENTIALS_DIRECTORY": str(site.folder)})
+    wait_for(lambda: webhook.received and len(daemon.json("healthz")["warnings"]) == 4)
+    assert webhook.received[0]["token"] == "Bearer SECRET-1"
+    health = daemon.get("healthz")[2].decode()
+    for words in ("is not HTTP", "not both", "absent cannot be read", "exited with 1: [hidden] http://[hidden]"):
+        assert words in health
+    assert "SECRET" not in health + daemon.log + site.run("subscribers", "list").stdout
+    daemon.stop()
+    seen = (site.folder / "seen").read_text()
+    assert "TOKEN=SECRET-1\n" in seen and "HOOK_URL" not in seen and "CREDENTIALS_DIRECTORY" not in seen

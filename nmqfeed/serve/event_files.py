@@ -1,0 +1,81 @@
+"""The files of an event, as they are now: since the event, one may have been revised, and so moved, or have expired."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nmqfeed import history, logs
+from nmqfeed.bulk.export import common_time
+from nmqfeed.config import Config
+from nmqfeed.config.subscribers import DirectorySubscriber, Subscriber, WebhookSubscriber
+from nmqfeed.ingest.announcer import selection
+from nmqfeed.serve.senders.parcel import Undeliverable
+from nmqfeed.store import files
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.outbox import Event
+from nmqfeed.store.records import Version
+
+_COMPANION_SECONDS = 60  # how far apart the stamps of one tile's files can be
+
+
+class EventFiles(NamedTuple):
+    own: list[Version]  # the event's file; or those of its tile or cycle that pass the subscriber's filters
+    companions: list[Version]  # those that a conversion may join with them
+
+
+def files_of(ledger: Ledger, config: Config, settings: Subscriber, event: Event, now: float) -> EventFiles:
+    """Raises Undeliverable if the event had files and none is left."""
+    if isinstance(settings, WebhookSubscriber):  # it is given the event alone
+        return EventFiles(own=[], companions=[])
+    if event.file is None:
+        held = _of_cycle(ledger, config, settings, event, now)
+        return EventFiles(own=held, companions=held)
+    version = files.by_id(ledger, event.file)
+    if version and isinstance(settings, DirectorySubscriber):
+        version = _current(ledger, version)  # so that no order of events can put an earlier version over it
+    if version is None or version.expired:
+        raise Undeliverable("the file has left the archive")
+    if isinstance(settings, DirectorySubscriber) and settings.convert:
+        return EventFiles(own=[version], companions=_companions(ledger, config, settings, version))
+    return EventFiles(own=[version], companions=[])
+
+
+def _current(ledger: Ledger, version: Version) -> Version:
+    if version.current:
+        return version
+    series = files.series_id(ledger, version.series)
+    versions = files.between(ledger, [series], version.valid_time, version.valid_time)
+    return next((other for other in versions if other.current), version)
+
+
+def _wanted(config: Config, settings: Subscriber, versions: Iterable[Version]) -> list[Version]:
+    """The current versions that pass the filters, in time order."""
+    chosen = selection(config, settings)
+    wanted = [version for version in versions if version.current and chosen.has(version.series)]
+    return sorted(wanted, key=lambda version: (version.valid_time, version.id))
+
+
+def _of_cycle(ledger: Ledger, config: Config, settings: Subscriber, event: Event, now: float) -> list[Version]:
+    feed = config.feeds.get(event.body["feed"])
+    if feed is None or not feed.due(event.valid_time):
+        raise Undeliverable(f"the feed {event.body['feed']} is no longer configured with this cycle")
+    tiles = [tile for tile in feed.tiles if event.body.get("tile") in (None, tile)]
+    if not tiles:
+        raise Undeliverable(f"the feed {feed.name} no longer has this tile")
+    as_of = max(now, event.time)  # a clock that was set back would hide the files
+    (cycle,) = history.judge(ledger, feed, [event.valid_time], as_of, tiles=tiles, dropouts=False)
+    wanted = _wanted(config, settings, (version for tile in cycle.tiles for version in tile.versions))
+    held = [version for version in wanted if not version.expired]
+    if wanted and not held:
+        raise Undeliverable("its files have left the archive")
+    if len(held) < len(wanted):
+        logs.warning("partly_expired", f"only {len(held)} of the {len(wanted)} files of {event.label} are left")
+    return held
+
+
+def _companions(ledger: Ledger, config: Config, settings: Subscriber, version: Version) -> list[Version]:
+    place = version.series.grid, version.series.tile
+    keys = [key for key, series in files.all_series(ledger).items() if (series.grid, series.tile) == place]
+    near = files.between(ledger, keys, version.valid_time - _COMPANION_SECONDS, version.valid_time + _COMPANION_SECONDS)
+    when = common_time(version, config.catalog)
+    together = [other for other in near if not other.expired and common_time(other, config.catalog) == when]
+    return _wanted(config, settings, together)

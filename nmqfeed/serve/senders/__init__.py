@@ -1,0 +1,15 @@
+"""One try to give one event to one subscriber. A new kind of subscriber is a module with a `send`, in `SENDERS`."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from nmqfeed.config import subscribers
+from nmqfeed.serve.senders import command, directory, ldm, webhook
+from nmqfeed.serve.senders.parcel import Parcel
+
+SENDERS: dict[type[subscribers.Subscriber], Callable[[Any, Parcel], Awaitable[None]]] = {
+    subscribers.LdmSubscriber: ldm.send,
+    subscribers.DirectorySubscriber: directory.send,
+    subscribers.CommandSubscriber: command.send,
+    subscribers.WebhookSubscriber: webhook.send,
+}

@@ -1,0 +1,40 @@
+"""The `command` subscriber: run a program once for each event."""
+
+import asyncio
+import json
+
+from nmqfeed.config.secrets import Secret
+from nmqfeed.config.subscribers import TEMPLATE_FIELDS, CommandSubscriber, fill
+from nmqfeed.serve.senders.parcel import Failed, Parcel
+from nmqfeed.serve.senders.programs import Program, inherited_environment
+from nmqfeed.times import to_datetime
+
+
+async def send(settings: CommandSubscriber, parcel: Parcel) -> None:
+    event = parcel.event
+    values = parcel.values_of(parcel.files[0]) if event.file else parcel.values()
+    time = to_datetime(event.valid_time)
+
+    environment, secrets = inherited_environment(parcel.config), []
+    for name, value in settings.environment.items():
+        if isinstance(value, Secret):
+            secret = await asyncio.to_thread(value.read)
+            secrets.append(secret)
+            environment[name] = value.prefix + secret
+        else:
+            environment[name] = value
+    for field in TEMPLATE_FIELDS:
+        environment[f"NMQFEED_{field.upper()}"] = fill(f"{{{field}}}", values, time)
+
+    body = event.body | {"id": event.id, "files": [str(parcel.path(version)) for version in parcel.files]}
+    program = Program(
+        command=[fill(argument, values, time) for argument in settings.command],
+        timeout=settings.timeout,
+        environment=environment,
+        may_be_killed=True,
+        stdin=json.dumps(body).encode() + b"\n",
+        secrets=secrets,
+    )
+    status, output = await parcel.programs.run(program)
+    if status:
+        raise Failed(f"{program.command[0]} exited with {status}: {output}")

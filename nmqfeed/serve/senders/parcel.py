@@ -1,0 +1,52 @@
+"""What a sender is given, and what it may raise."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nmqfeed.config import Config
+from nmqfeed.ingest.pool import WorkerPool
+from nmqfeed.serve.ledger_thread import LedgerThread
+from nmqfeed.store import naming
+from nmqfeed.store.outbox import Event
+from nmqfeed.store.records import Series, Version
+
+if TYPE_CHECKING:
+    from nmqfeed.serve.senders.programs import ProgramRunner
+
+
+class Failed(Exception):
+    """It may work later. The message goes to the log and to /healthz, so it must hold no secret."""
+
+
+class Undeliverable(Exception):
+    """It never will."""
+
+
+class Skipped(Exception):
+    """The event is too old to be wanted."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    config: Config
+    event: Event
+    files: list[Version]  # the event's file; or those of its tile or cycle that pass the subscriber's filters
+    companions: list[Version]  # those that a conversion may join with them
+    now: float
+    pool: WorkerPool  # for work that can hang or take long
+    programs: "ProgramRunner"
+    ledger: LedgerThread
+
+    def path(self, version: Version) -> Path:
+        return self.config.data_dir / "archive" / naming.path(version)
+
+    def values(self, series: Series | None = None, archive_path: str | None = None) -> dict[str, Any]:
+        values = dict(self.event.body)
+        if series and archive_path:
+            values |= series._asdict() | {"archive_path": archive_path, "name": archive_path.rpartition("/")[2]}
+        return values
+
+    def values_of(self, version: Version) -> dict[str, Any]:
+        # Named as the current version even if it has been revised since, so that its successor replaces it.
+        return self.values(version.series, naming.path(version, True)) | {"path": self.path(version)}

@@ -1,0 +1,60 @@
+"""The `webhook` subscriber: POST each event as JSON.
+
+No text of the HTTP library or of the server reaches a message, since either may quote the URL or a header.
+"""
+
+import asyncio
+import http.client
+import os
+import socket
+import ssl
+
+import aiohttp
+
+from nmqfeed import __version__
+from nmqfeed.config.subscribers import Endpoint, WebhookSubscriber
+from nmqfeed.serve.senders.parcel import Failed, Parcel
+
+
+async def send(settings: WebhookSubscriber, parcel: Parcel) -> None:
+    endpoint = await asyncio.to_thread(settings.endpoint)
+    try:
+        status = await _post(endpoint, parcel.event.body | {"id": parcel.event.id}, settings.timeout)
+    except TimeoutError:
+        raise Failed(f"the webhook did not answer in {settings.timeout:g} s") from None
+    except Exception as error:
+        raise Failed(f"the webhook cannot be reached: {_cause(error)}") from None
+    if not 200 <= status < 300:
+        raise Failed(f"the webhook answered {status} {http.client.responses.get(status, '')}".strip())
+
+
+async def _post(endpoint: Endpoint, body: object, timeout: float) -> int:
+    async with (
+        aiohttp.ClientSession(
+            timeout=aiohttp.ClientTimeout(timeout),
+            headers={"User-Agent": f"nmqfeed/{__version__}"} | endpoint.headers,
+            cookie_jar=aiohttp.DummyCookieJar(),
+        ) as session,
+        session.post(endpoint.url, json=body, allow_redirects=False) as response,
+    ):
+        return response.status
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        error = error.certificate_error
+    elif isinstance(error, aiohttp.ClientConnectorError):
+        error = error.os_error
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not accepted ({error.verify_message})"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS fails ({error.reason})"
+    if isinstance(error, socket.gaierror):
+        return "its host name cannot be resolved"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno)
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return "it closed the connection without an answer"
+    if isinstance(error, aiohttp.ClientResponseError):
+        return "its answer is not HTTP"
+    return f"the request failed with {type(error).__name__}"

@@ -1,0 +1,33 @@
+"""The newest valid time that a subscriber has been offered, or that a path has been given.
+
+They are kept in `meta`, so they hold across a restart.
+"""
+
+from pathlib import Path
+
+from nmqfeed.store.ledger import Ledger
+
+# A time further ahead of the clock than this came from a wrong clock, and must not hold back the true data.
+CLOCK_SLACK = 600
+
+
+def key_of_series(subscriber: str, series: str) -> str:
+    return f"newest_offered {subscriber} {series}"
+
+
+def key_of_path(path: Path) -> str:
+    return f"newest_written {str(path)!a}"
+
+
+def is_later_than(ledger: Ledger, key: str, valid_time: int, now: float) -> bool:
+    """Whether the time that is recorded under `key` is later than `valid_time`."""
+    recorded = ledger.get(key)
+    return recorded is not None and valid_time < recorded <= now + CLOCK_SLACK
+
+
+def record(ledger: Ledger, times: dict[str, int]) -> None:
+    if not times:
+        return
+    with ledger.transaction():
+        for key, valid_time in times.items():
+            ledger.put(key, valid_time)
