@@ -1,0 +1,94 @@
+"""Each subscriber against the machine. Nothing is changed, and nothing is sent."""
+
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from nmqfeed.catalog import tile_name
+from nmqfeed.check import Result
+from nmqfeed.config import Config
+from nmqfeed.config.secrets import CREDENTIALS_VARIABLE, SecretError
+from nmqfeed.config.subscribers import (
+    CommandSubscriber,
+    DirectorySubscriber,
+    LdmSubscriber,
+    Subscriber,
+    WebhookSubscriber,
+)
+from nmqfeed.store import outbox
+from nmqfeed.store.ledger import Ledger
+from nmqfeed.units import duration_text
+
+
+def check(config: Config) -> Iterator[Result]:
+    for name, subscriber in config.subscribers.items():
+        subject = f"subscribers.{name}"
+        findings = [Result("error", subject, fault) for fault in _faults(config, subscriber)]
+        findings += _secrets(subject, subscriber)
+        findings += _max_age(config, subject, subscriber)
+        yield from findings or [Result("ok", subject, subscriber.type)]
+    with Ledger(config.data_dir) as ledger:
+        removed = outbox.removed(ledger, list(config.subscribers), time.time())
+    for one in removed:
+        yield Result("warning", f"subscribers.{one.name}", one.notice)
+
+
+def _faults(config: Config, subscriber: Subscriber) -> Iterator[str]:
+    if isinstance(subscriber, DirectorySubscriber):
+        yield from _folder_faults(subscriber.directory)
+        if subscriber.convert and any(subscriber.directory.is_relative_to(root) for root in config.watch):
+            yield f"{subscriber.directory} is watched, so what is converted would come back in"
+    elif isinstance(subscriber, CommandSubscriber):
+        yield from _program_faults(subscriber.command[0])
+    elif isinstance(subscriber, LdmSubscriber):
+        yield from _program_faults(subscriber.pqinsert)
+        if not os.access(subscriber.queue, os.R_OK | os.W_OK):
+            yield f"the queue {subscriber.queue} does not exist or cannot be written"
+
+
+def _folder_faults(folder: Path) -> Iterator[str]:
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not os.path.isdir(nearest):
+        yield f"{nearest} is not a folder"
+    elif not os.access(nearest, os.W_OK | os.X_OK):
+        yield f"{nearest} cannot be written by this user"
+
+
+def _program_faults(program: str) -> Iterator[str]:
+    if not shutil.which(program):
+        yield f"{program} is not a program on PATH"
+
+
+def _secrets(subject: str, subscriber: Subscriber) -> list[Result]:
+    findings = []
+    for secret in subscriber.secrets:
+        if secret.credential and CREDENTIALS_VARIABLE not in os.environ:
+            message = f"{secret.source} cannot be read outside the unit: see that it has LoadCredential="
+            findings.append(Result("warning", subject, message))
+            continue
+        try:
+            secret.read()
+        except SecretError as error:
+            findings.append(Result("error", subject, str(error)))
+    if isinstance(subscriber, WebhookSubscriber) and not findings:
+        try:
+            subscriber.endpoint()
+        except SecretError as error:
+            findings.append(Result("error", subject, str(error)))
+    return findings
+
+
+def _max_age(config: Config, subject: str, subscriber: Subscriber) -> Iterator[Result]:
+    """A cycle is already old when it becomes final."""
+    if subscriber.max_age is None or "cycle_final" not in subscriber.events:
+        return
+    for name, feed in config.feeds.items():
+        subscribed = not subscriber.feeds or any(tile_name(word, [name]) for word in subscriber.feeds)
+        if subscribed and subscriber.max_age <= feed.horizon:
+            message = (
+                f"a cycle of {name} can be {duration_text(feed.horizon)} old when it becomes final,"
+                f" and max_age: {duration_text(subscriber.max_age)} then skips its cycle_final"
+            )
+            yield Result("warning", subject, message)
