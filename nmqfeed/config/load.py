@@ -8,9 +8,12 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from nmqfeed.config import quoting
 from nmqfeed.config.settings import Config
 
 _MAX_BYTES = 1 << 20
+_GIVEN_TWICE = "is given twice"
+_SECRET_KEYS = {"url", "headers"}  # a refused reload shows in /healthz, so their values are never repeated
 
 
 class ConfigError(Exception):
@@ -24,7 +27,7 @@ class _Loader(yaml.SafeLoader):
         keys = [key for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
         first = {key.value: key for key in reversed(keys)}
         if again := next((key for key in keys if first[key.value] is not key), None):
-            raise yaml.MarkedYAMLError(problem=f"{again.value} is given twice", problem_mark=again.start_mark)
+            raise yaml.MarkedYAMLError(problem=f"{again.value} {_GIVEN_TWICE}", problem_mark=again.start_mark)
         return super().construct_mapping(node, deep)
 
 
@@ -41,6 +44,17 @@ def _decode(raw: bytes) -> str:
     return raw.decode("utf-8-sig", errors="replace").rstrip("\x1a")
 
 
+def _explain_syntax(error: yaml.MarkedYAMLError, text: str) -> str:
+    index = error.problem_mark.line if error.problem_mark else 0
+    problem = str(error.problem)
+    if "'\\t'" in problem:
+        problem = "a tab: YAML is indented with blanks"
+    elif not problem.endswith(_GIVEN_TWICE):
+        line = "".join(text.splitlines()[index : index + 1])  # the fault may lie just past the last line
+        problem = quoting.advice_for_line(line) or problem
+    return f"line {index + 1}: {problem}"
+
+
 def _parse(text: str) -> Any:
     # YAML trips over a no-break space pasted from a web page, and over a tab at the end of a line.
     text = re.sub(r"(?m)(?<![ \t])[ \t]++(?=\r?$)", "", text.replace("\xa0", " "))
@@ -51,8 +65,7 @@ def _parse(text: str) -> Any:
         ):
             raise ConfigError("a value is not valid UTF-8: save the file as UTF-8")
     except yaml.MarkedYAMLError as error:
-        problem = "a tab: YAML is indented with blanks" if "'\\t'" in str(error.problem) else error.problem
-        raise ConfigError(f"line {error.problem_mark.line + 1 if error.problem_mark else 1}: {problem}") from None
+        raise ConfigError(_explain_syntax(error, text)) from None
     except (yaml.YAMLError, RecursionError) as error:
         raise ConfigError(f"not YAML in UTF-8: {str(error).splitlines()[0]}") from None
     if len(documents) > 1:
@@ -65,9 +78,12 @@ def _explain(error: ValidationError) -> str:
     for fault in error.errors():
         key = ".".join(str(part) for part in fault["loc"] if part != "[key]")
         message = fault["msg"].removeprefix("Value error, ")
+        secret = not _SECRET_KEYS.isdisjoint(fault["loc"])
         if fault["type"] == "missing":
             message = "this key is required"
-        elif fault["type"] != "value_error" and isinstance(fault["input"], str):
+        elif fault["type"] == "string_type":
+            message = quoting.advice_for_value(fault["input"]) or message
+        elif fault["type"] != "value_error" and isinstance(fault["input"], str) and not secret:
             message += f", not {fault['input']!r}"
         lines.append(f"{key}: {message}" if key else message)
     return "\n  ".join(lines)

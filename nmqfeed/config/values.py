@@ -11,10 +11,12 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
+from nmqfeed.config import paths
 from nmqfeed.times import parse_time
 from nmqfeed.units import parse_duration, parse_size
 
 T = TypeVar("T")
+_CAPITAL_M = re.compile(r"(?<=\d)\s*M(?![A-Za-z])")
 
 
 def not_among(word: object, what: str, allowed: Iterable[str]) -> str:
@@ -70,7 +72,13 @@ def parse_address(value: object) -> Address:
 def _path(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path) or not str(value).strip() or "\0" in str(value):
         raise ValueError("expected a path")
-    return Path(os.path.abspath(os.path.join((info.context or {}).get("folder", ""), os.path.expanduser(value))))
+    context = info.context or {}
+    return paths.resolve(str(value), context.get("folder", ""))
+
+
+def _program(written: str) -> str:
+    """A bare name stays one, to be looked up on PATH."""
+    return written if os.path.exists(written) else paths.expand(written)
 
 
 def _positive(seconds: float) -> float:
@@ -93,12 +101,22 @@ def _name(name: str) -> str:
 
 
 def _lifetime(value: object) -> float | None:
-    return None if str(value).strip().lower() == "forever" else _positive(parse_duration(str(value)))
+    text = str(value).strip()
+    if text.lower() == "forever":
+        return None
+    seconds = _positive(parse_duration(text))
+    # Many programs read M as months. Taken for minutes, it would delete the archive. After hours it is clear.
+    if _CAPITAL_M.search(text) and not re.search(r"\d\s*h", text, re.IGNORECASE):
+        months = _CAPITAL_M.sub(" months", text)
+        minutes = _CAPITAL_M.sub(" minutes", text)
+        raise ValueError(f"{text!r} is ambiguous: write `{months}` or `{minutes}`")
+    return seconds
 
 
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Name = Annotated[str, AfterValidator(_name)]
 Location = Annotated[Path, BeforeValidator(_path)]
+Program = Annotated[str, AfterValidator(_program)]
 Duration = Annotated[float, BeforeValidator(lambda value: parse_duration(str(value)))]
 Interval = Annotated[Duration, AfterValidator(_positive)]
 Cadence = Annotated[int, BeforeValidator(_whole)]

@@ -1,0 +1,71 @@
+"""What a path in the configuration means: `~`, variables, and the slips that would name a folder nobody has."""
+
+import os
+import re
+from pathlib import Path
+
+_DOLLAR = re.compile(r"\$(?:(?P<escape>\$)|(?P<bare>[A-Za-z_]\w*)|\{(?P<braced>[A-Za-z_]\w*)\}|[{(])", re.ASCII)
+_SEVERAL = re.compile(
+    r"""
+      [\s,;:] (?: / | ~/ | \.\.?/ )  # a separator, and then the start of another path
+    | [,;] (?: \s | $ )              # a comma as a sentence has it
+    | ^ [^/] .* ,                    # any comma in a relative path
+    """,
+    re.VERBOSE,
+)
+
+
+def resolve(written: str, folder: str) -> Path:
+    """The absolute path, where a relative one starts at `folder`."""
+    literal = _absolute(os.path.expanduser(written), folder)
+    # What exists under this very name is meant, however odd the name: it may hold an archive.
+    if os.path.lexists(literal):
+        return literal
+    try:
+        expanded = expand(written)
+    except ValueError:
+        if _exists_up_to_last(literal, "$~"):
+            return literal
+        raise
+    path = _absolute(expanded, folder)
+    if _SEVERAL.search(expanded) and not _exists_up_to_last(path, ",;: \t\n"):
+        raise ValueError(
+            f"{written!r} looks like several paths: where a key takes several, write them like [/a, /b];"
+            " if this is one name, make that folder first"
+        )
+    return path
+
+
+def expand(written: str) -> str:
+    """Fill in variables and a leading `~`."""
+    expanded = os.path.expanduser(_DOLLAR.sub(_substitute, written))
+    if expanded.startswith("~"):
+        user = expanded[1:].partition("/")[0]
+        raise ValueError(f"there is no user {user}: for your own home write ~/{user}")
+    return expanded
+
+
+def _substitute(found: re.Match[str]) -> str:
+    if found["escape"]:
+        return "$"
+    name = found["bare"] or found["braced"]
+    if not name:
+        raise ValueError(f"in {found.string!r}, only $NAME and ${{NAME}} can be expanded; write $$ for a $ in a name")
+    value = os.environ.get(name)
+    if value is None:
+        raise ValueError(f"the variable {name} is not set: set it, write the path out, or write $$ for a $ in a name")
+    if not value.strip():
+        raise ValueError(f"the variable {name} is empty: give it a value, or write the path out")
+    return value
+
+
+def _absolute(path: str, folder: str) -> Path:
+    return Path(os.path.abspath(os.path.join(folder, path)))
+
+
+def _exists_up_to_last(path: Path, characters: str) -> bool:
+    """Whether the last part of the path that has one of these characters exists. What is below it may come later."""
+    for part in (path, *path.parents):
+        if any(character in part.name for character in characters):
+            return os.path.lexists(part)
+    return False
