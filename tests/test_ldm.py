@@ -24,7 +24,31 @@ MRMS_IDS = {
     "FNEXRAD": "/data/ldm/pub/native/radar/MRMS/Precip/ALASKA/MRMS_PrecipRate_00.00_20220816-005000.grib2",
     "NGRID": "YAUS16 KWNR 262024 !grib2/161/161/#255/FHRS//LVL",
 }
-STRANGERS = ["_BEGIN_", "SDUS54 KOUN 151235 /pN0QTLX", "/data/tile1/../../../etc/20110315-123500.netcdf.gz"]
+NCEP = "/nfsdata/realtime/outgoing/grib2"
+DOMAINS = ("CONUS", "ALASKA", "ANC", "CARIB", "CONUS_5KM", "GUAM", "HAWAII")
+MRMS_IDS_BY_FEED_TYPE = {
+    "EXP": [
+        *(f"{NCEP}/{name}/MRMS_ReflectivityAtLowestAltitude_00.50_20201012-183805.grib2.gz" for name in DOMAINS),
+        f"{NCEP}/FLASH/MRMS_FLASH_QPE_FFGMAX_00.00_20190927-184200.grib2.gz",
+        f"{NCEP}/CONUSPLUS/MRMS_MergedReflectivityQC_06.50_20190927-184434.grib2.gz",
+        f"{NCEP}/CONUS/MRMS_LtgJumpGrid_scale_1_20220816-005038.grib2.gz",
+        "/data/realtime/outgoing/grib2/MRMS_PrecipRate_00.00_20160101-000000.grib2.gz",
+        "/data/realtime/outgoing/grib2/PrecipRate_00.00_20150101-000000.grib2.gz",
+    ],
+    "FNEXRAD": ["/data/ldm/pub/native/radar/MRMS/Model/CONUS/MRMS_BrightBandTopHeight_00.00_20210430-184000.grib2"],
+    "NGRID": [f"{start} KWNR 262024" for start in ("YAUS10", "YAUS16", "YAAC01", "YACC01", "YAGC01", "YAHC01")],
+}
+NMQ_IDS_BY_FEED_TYPE = {
+    "EXP": [*(NETCDF.format(tile) for tile in range(1, 9)), HMRG.format(8)],
+    "NMC2": [NETCDF.format(1)],
+    "WMO": [HMRG.format(1)],
+}
+STRANGERS = [
+    "_BEGIN_",
+    "SDUS54 KOUN 151235 /pN0QTLX",
+    "/data/tile1/../../../etc/20110315-123500.netcdf.gz",
+    f"{NCEP}/CONUS/MRMS_PROBSEVERE_20220816_005038.json",
+]
 needs_ldm = pytest.mark.skipif(
     not all(map(shutil.which, ("pqcreate", "pqinsert", "pqact"))), reason="LDM is not on PATH"
 )
@@ -45,6 +69,33 @@ def test_tabs_and_patterns(style, each):
         assert sum(matches(pattern, product_id) for _, pattern in entries) == each, product_id
         assert any(matches(pattern, product_id) for pattern in requests)
     assert not any(matches(pattern, stranger) for _, pattern in entries for stranger in STRANGERS)
+
+
+def takers(rules, feed_type, product_id):
+    return sum(feed_type in types.split("|") and matches(pattern, product_id) for types, pattern in rules)
+
+
+@pytest.mark.parametrize(("style", "each"), [("file", 1), ("exec", 2), ("pipe", 1), ("mrms", 1)])
+def test_every_known_identifier_is_requested_once_and_taken_by_its_own_entries(style, each):
+    entries = [entry.fields[:2] for entry in pqact.parse((ETC / f"pqact-{style}.conf").read_text())]
+    requests = re.findall(r'REQUEST\t(\S+)\t"(.*)"\t', (ETC / "ldmd.conf").read_text())
+    own, others = NMQ_IDS_BY_FEED_TYPE, MRMS_IDS_BY_FEED_TYPE
+    if style == "mrms":
+        own, others = others, own
+    for feed_type, product_ids in own.items():
+        for product_id in product_ids:
+            assert takers(entries, feed_type, product_id) == each, product_id
+            assert takers(requests, feed_type, product_id) == 1, product_id
+    for feed_type, product_ids in others.items():
+        for product_id in product_ids:
+            assert takers(entries, feed_type, product_id) == 0, product_id
+
+
+def test_check_finds_a_pattern_that_drops_conus_5km(site):
+    path = local(site, "mrms")
+    path.write_text(path.read_text().replace("[A-Za-z0-9_]+", "[A-Z]+"))
+    warning, _ = pqact.check(path, site.config)
+    assert warning.level == "warning" and "CONUS_5KM" in str(warning)
 
 
 def local(site, style):

@@ -13,13 +13,14 @@ from nmqfeed.units import counted
 
 _ACTIONS = ("FILE", "STDIOFILE", "PIPE", "SPIPE", "XPIPE", "EXEC", "NOOP", "DBFILE")
 _FEED_TYPES = r"\b(ANY|EXP|NMC2|FNEXRAD|NGRID)\b"
+_NCEP = "/nfsdata/realtime/outgoing/grib2/{}/MRMS_PrecipRate_00.00_20220816-005000.grib2.gz"
 # Pairs of products that differ only in their tile or domain, and so must not be given one path.
 _EXAMPLES = [
     (template.format(one), template.format(other))
     for template, one, other in (
         ("/data/tile{}/data/QPESUMS/grid/mosaic2d_nc/20110315-123500.netcdf.gz", "1", "2"),
         ("/data/tile{}/cref/CREF.20110315.1235.gz", "1", "2"),
-        ("/nfsdata/realtime/outgoing/grib2/{}/MRMS_PrecipRate_00.00_20220816-005000.grib2.gz", "CONUS", "ALASKA"),
+        (_NCEP, "CONUS", "ALASKA"),
         ("/data/ldm/pub/native/radar/MRMS/Precip/{}/MRMS_PrecipRate_00.00_20220816-005000.grib2", "CONUS", "ALASKA"),
     )
 ]
@@ -89,6 +90,8 @@ def _faults(entry: Entry, config: Config) -> Iterator[tuple[bool, str]]:
         yield True, "a pattern may have 255 characters, and an entry 512"
     if re.match(r"\^?\.\*.", pattern):
         yield False, "a leading .* matches nothing more and slows pqact: remove it"
+    if entry.match(_NCEP.format("ANYWHERE")) and not entry.match(_NCEP.format("CONUS_5KM")):
+        yield False, "the pattern takes every domain but CONUS_5KM: match the domain with [A-Z0-9_]+"
     if action == "STDIOFILE":
         yield False, "STDIOFILE can give a file its final size before its last bytes are written: use FILE"
     if action == "EXEC" and "-wait" in given:
