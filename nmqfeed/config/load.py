@@ -47,10 +47,12 @@ def _decode(raw: bytes) -> str:
 def _explain_syntax(error: yaml.MarkedYAMLError, text: str) -> str:
     index = error.problem_mark.line if error.problem_mark else 0
     problem = str(error.problem)
-    if "'\\t'" in problem:
+    line = "".join(text.splitlines()[index : index + 1])  # the fault may lie just past the last line
+    if line.startswith("```"):
+        problem = "``` is Markdown, not YAML: remove this line"
+    elif "'\\t'" in problem:
         problem = "a tab: YAML is indented with blanks"
     elif not problem.endswith(_GIVEN_TWICE):
-        line = "".join(text.splitlines()[index : index + 1])  # the fault may lie just past the last line
         problem = quoting.advice_for_line(line) or problem
     return f"line {index + 1}: {problem}"
 

@@ -48,6 +48,7 @@ def test_files_as_people_save_them(saved, raw):
         ("listen: localhost:99999", "listen: 'localhost:99999' is not an address"),
         ("watch: [d/archive/nmq]", "watch: "),
         ("data_dir: e", "line 2: data_dir is given twice"),
+        ("```", "line 2: ``` is Markdown"),
         ("feeds:\n\tnmq: {}", "line 3: a tab"),
         ("grids: {../x: {tiles: {}}}", "is not a name"),
         ("grids: {x: {tiles: {a: {nx: 1001, ny: 1501, nw_lat: 55, nw_lon: -90}}}}", "this is tile 3 of nmq"),
