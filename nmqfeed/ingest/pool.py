@@ -30,6 +30,8 @@ class WorkerPool(Executor):
         self._tasks: queue.SimpleQueue[tuple[Future[Any], bytes] | None] = queue.SimpleQueue()
         self._closing = False
         self._workers: list[Worker | None] = [None] * size
+        self._running: dict[Future[Any], Worker] = {}
+        self._running_lock = threading.Lock()  # so that `abandon` cannot hit a worker's next call
         if preload and threading.active_count() == 1:
             os.environ.update(ENVIRONMENT)
             importlib.import_module(preload)
@@ -42,6 +44,13 @@ class WorkerPool(Executor):
         future: Future[T] = Future()
         self._tasks.put((future, pickle.dumps((fn, args, kwargs))))
         return future
+
+    def abandon(self, future: Future[Any]) -> None:
+        """End a call whose answer nobody wants, even one that has begun. Its worker is replaced."""
+        future.cancel()
+        with self._running_lock:
+            if future in self._running:
+                self._running[future].kill()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         """Ends the work in hand too: workers write only to scratch files."""
@@ -61,6 +70,15 @@ class WorkerPool(Executor):
             worker = self._workers[slot] = Worker(self._preload, self._nice)
         return worker
 
+    def _call(self, worker: Worker, future: Future[Any], request: bytes) -> Any:
+        with self._running_lock:
+            self._running[future] = worker
+        try:
+            return worker.call(request, self.timeout)
+        finally:
+            with self._running_lock:
+                del self._running[future]
+
     def _tend(self, slot: int) -> None:
         if self._preload:
             with suppress(OSError):
@@ -71,7 +89,7 @@ class WorkerPool(Executor):
                 future.cancel()
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(self._worker(slot).call(request, self.timeout))
+                    future.set_result(self._call(self._worker(slot), future, request))
                 except Exception as error:
                     future.set_exception(error)
         if worker := self._workers[slot]:

@@ -61,6 +61,7 @@ class Worker:
         (their_calls, calls), (answers, their_answers) = os.pipe(), os.pipe()
         self._calls, self._answers = os.fdopen(calls, "wb", 0), os.fdopen(answers, "rb")
         self._status: int | None = None
+        self._killed = False  # a signal takes a moment, in which the process must get no more work
         arguments = preload, str(nice), str(os.getpid())
         try:
             if not fork:
@@ -89,9 +90,10 @@ class Worker:
     @property
     def alive(self) -> bool:
         self._reap(os.WNOHANG)
-        return self._status is None
+        return self._status is None and not self._killed
 
     def kill(self) -> None:
+        self._killed = True
         if self._status is None:
             with suppress(ProcessLookupError):
                 os.kill(self._pid, signal.SIGKILL)

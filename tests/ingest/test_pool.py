@@ -4,6 +4,7 @@ import time
 import pytest
 
 from nmqfeed.ingest.pool import WorkerDied, WorkerHung, WorkerPool
+from tests.harness import wait_for
 
 
 def test_a_worker_that_dies_hangs_or_fails_is_replaced():
@@ -24,3 +25,18 @@ def test_a_worker_that_dies_hangs_or_fails_is_replaced():
         pool.timeout = 20
         last = pool.submit(os.getpid).result()
     assert last != first and not os.path.exists(f"/proc/{last}")
+
+
+def test_an_abandoned_call_ends_and_harms_no_other(tmp_path):
+    begun = tmp_path / "begun"
+    with WorkerPool(1) as pool:
+        endless = pool.submit(exec, f"open({str(begun)!r}, 'w').close(); import signal; signal.pause()")
+        queued = pool.submit(os._exit, 3)
+        wanted = pool.submit(os.getpid)
+        wait_for(begun.exists)
+        pool.abandon(queued)
+        pool.abandon(endless)
+        worker = wanted.result(timeout=30)
+        assert queued.cancelled() and isinstance(endless.exception(), WorkerDied)
+        pool.abandon(wanted)
+        assert pool.submit(os.getpid).result() == worker
