@@ -18,7 +18,7 @@ groups:
           description: /healthz names the cause. Ingest resumes by itself once that is mended.
 
       - alert: NmqfeedFeedSilent
-        expr: time() - nmqfeed_feed_last_arrival_timestamp_seconds > nmqfeed_feed_cadence_seconds + nmqfeed_feed_deadline_seconds
+        expr: time() - nmqfeed_feed_last_arrival_timestamp_seconds > nmqfeed_feed_silence_limit_seconds
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -28,24 +28,50 @@ groups:
       # By final cycles, since a tile that waits for Canadian data is no fault. A silent feed has its own alert.
       - alert: NmqfeedTileMissing
         expr: |
-          nmqfeed_tile_final_completeness_ratio < 1
+          nmqfeed_tile_incomplete_cycles >= 2
           unless on (job, instance, feed)
-          time() - nmqfeed_feed_last_arrival_timestamp_seconds > nmqfeed_feed_cadence_seconds + nmqfeed_feed_deadline_seconds
-        for: 12m
+          time() - nmqfeed_feed_last_arrival_timestamp_seconds > nmqfeed_feed_silence_limit_seconds
+        for: 7m
         labels: {severity: warning}
         annotations:
           summary: Tile {{ $labels.tile }} of {{ $labels.feed }} has been incomplete for several cycles.
           description: "`nmqfeed status` names the missing products. Check that the request and pqact patterns match them."
 
+      # Not by the latency histogram, which mixes products whose deadlines differ.
       - alert: NmqfeedLatencyRising
-        expr: |
-          histogram_quantile(0.5, rate(nmqfeed_arrival_latency_seconds_bucket[20m]))
-          > 0.8 * nmqfeed_feed_deadline_seconds
+        expr: nmqfeed_feed_latency_ratio > 0.8
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: Half of {{ $labels.feed }} arrives near or past its deadline.
           description: Compare `nmqfeed report --from 2h` with an earlier day, and check the link to the upstream host.
+
+      # By the low points, since every cycle comes as a burst. A single step up, as after an outage, raises them
+      # for 10 minutes only, so a backlog that is being worked off does not fire.
+      - alert: NmqfeedBacklogGrowing
+        expr: |
+          min_over_time(nmqfeed_backlog_files[10m]) > 50
+          and min_over_time(nmqfeed_backlog_files[10m]) > min_over_time(nmqfeed_backlog_files[10m] offset 10m)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Files come faster than nmqfeed takes them in.
+          description: See /healthz, then the load on the processors and the disk. Raise `workers`, or request fewer products.
+
+      - alert: NmqfeedProductsLost
+        expr: time() - (nmqfeed_hook_loss_timestamp_seconds > 0) < 6 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: The hook could not store some products in the last 6 hours.
+          description: The hook's syslog lines name them. Free the disk, then ask upstream for them again.
+
+      - alert: NmqfeedDeletionsHeldBack
+        expr: nmqfeed_retention_held_files > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The retention rules name more files than the daemon may delete by itself.
+          description: Read `nmqfeed expire --dry-run`. Then mend the rule or the clock, or run `nmqfeed expire`. See operations.md#retention.
 
       - alert: NmqfeedQuarantineRising
         expr: increase(nmqfeed_files_total{outcome="quarantined"}[30m]) > 5

@@ -34,11 +34,10 @@ tests:
   - name: a missing tile fires, until the whole feed goes silent
     interval: 1m
     input_series:
-      - {series: 'nmqfeed_feed_cadence_seconds{feed="nmq"}', values: 300x90}
-      - {series: 'nmqfeed_feed_deadline_seconds{feed="nmq"}', values: 600x90}
+      - {series: 'nmqfeed_feed_silence_limit_seconds{feed="nmq"}', values: 900x90}
       - {series: 'nmqfeed_feed_last_arrival_timestamp_seconds{feed="nmq"}', values: 0+60x30 1800x60}
-      - {series: 'nmqfeed_tile_final_completeness_ratio{feed="nmq",tile="6"}', values: 1x5 0x80}
-      - {series: 'nmqfeed_tile_final_completeness_ratio{feed="nmq",tile="7"}', values: 1x19 0.5x4 1x60}
+      - {series: 'nmqfeed_tile_incomplete_cycles{feed="nmq",tile="6"}', values: 0x5 1x4 2x4 3x70}
+      - {series: 'nmqfeed_tile_incomplete_cycles{feed="nmq",tile="7"}', values: 0x9 1x4 2x4 0x60}
     alert_rule_test:
       - {eval_time: 10m, alertname: NmqfeedTileMissing, exp_alerts: []}
       - eval_time: 24m
@@ -58,14 +57,85 @@ tests:
               description: "Ask the upstream host with notifyme, then look at the local queue and pqact."
       - {eval_time: 50m, alertname: NmqfeedTileMissing, exp_alerts: []}
 
-  - name: latency goes from under 5 minutes to over 10
+  - name: each feed is silent by its own limit, and hides only its own tiles
     interval: 1m
     input_series:
-      - {series: 'nmqfeed_feed_deadline_seconds{feed="nmq"}', values: 600x90}
-      - {series: 'nmqfeed_arrival_latency_seconds_bucket{feed="nmq",le="300"}', values: 0+30x30 900x60}
-      - {series: 'nmqfeed_arrival_latency_seconds_bucket{feed="nmq",le="600"}', values: 0+30x30 900x60}
-      - {series: 'nmqfeed_arrival_latency_seconds_bucket{feed="nmq",le="900"}', values: 0+30x90}
-      - {series: 'nmqfeed_arrival_latency_seconds_bucket{feed="nmq",le="+Inf"}', values: 0+30x90}
+      - {series: 'nmqfeed_feed_silence_limit_seconds{feed="radar"}', values: 480x150}
+      - {series: 'nmqfeed_feed_silence_limit_seconds{feed="gauges"}', values: 8100x150}
+      - {series: 'nmqfeed_feed_last_arrival_timestamp_seconds{feed="radar"}', values: 0+60x20 1200x130}
+      - {series: 'nmqfeed_feed_last_arrival_timestamp_seconds{feed="gauges"}', values: 0x79 4800x70}
+      - {series: 'nmqfeed_tile_incomplete_cycles{feed="radar",tile="CONUS"}', values: 0x25 3x125}
+      - {series: 'nmqfeed_tile_incomplete_cycles{feed="gauges",tile="CONUS"}', values: 0x9 1x59 2x80}
+    alert_rule_test:
+      - eval_time: 79m
+        alertname: NmqfeedFeedSilent
+        exp_alerts:
+          - exp_labels: {feed: "radar", severity: "critical"}
+            exp_annotations:
+              summary: "Nothing is arriving for radar."
+              description: "Ask the upstream host with notifyme, then look at the local queue and pqact."
+      - {eval_time: 69m, alertname: NmqfeedTileMissing, exp_alerts: []}
+      - eval_time: 79m
+        alertname: NmqfeedTileMissing
+        exp_alerts:
+          - exp_labels: {feed: "gauges", tile: "CONUS", severity: "warning"}
+            exp_annotations:
+              summary: "Tile CONUS of gauges has been incomplete for several cycles."
+              description: "`nmqfeed status` names the missing products. Check that the request and pqact patterns match them."
+
+  - name: bursts and a backlog that is worked off pass, and a growing one fires
+    interval: 1m
+    input_series:
+      - {series: 'nmqfeed_backlog_files{instance="bursts"}', values: 0 200 100 60 0 0 300 150 60 0 0 400 200 60 0 0 500 250 60 0 0 600 300 60 0 0 700 350 60 0 0 800 400 60 0 0 900 450 60 0 0x20}
+      - {series: 'nmqfeed_backlog_files{instance="catching up"}', values: 0x19 40000-500x40}
+      - {series: 'nmqfeed_backlog_files{instance="growing"}', values: 0x19 150-20x4 200-20x4 250-20x4 300-20x4 350-20x4 400-20x4 450-20x4 500-20x4}
+    alert_rule_test:
+      - {eval_time: 38m, alertname: NmqfeedBacklogGrowing, exp_alerts: []}
+      - {eval_time: 42m, alertname: NmqfeedBacklogGrowing, exp_alerts: []}
+      - eval_time: 50m
+        alertname: NmqfeedBacklogGrowing
+        exp_alerts:
+          - exp_labels: {instance: "growing", severity: "warning"}
+            exp_annotations:
+              summary: "Files come faster than nmqfeed takes them in."
+              description: "See /healthz, then the load on the processors and the disk. Raise `workers`, or request fewer products."
+
+  - name: a loss fires at once, and for six hours
+    interval: 1m
+    input_series:
+      - {series: 'nmqfeed_hook_loss_timestamp_seconds', values: 0x9 600x400}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: NmqfeedProductsLost, exp_alerts: []}
+      - eval_time: 10m
+        alertname: NmqfeedProductsLost
+        exp_alerts: &lost
+          - exp_labels: {severity: "critical"}
+            exp_annotations:
+              summary: "The hook could not store some products in the last 6 hours."
+              description: "The hook's syslog lines name them. Free the disk, then ask upstream for them again."
+      - {eval_time: 369m, alertname: NmqfeedProductsLost, exp_alerts: *lost}
+      - {eval_time: 371m, alertname: NmqfeedProductsLost, exp_alerts: []}
+
+  - name: deletions held for one pass do not fire, and those that stay held do
+    interval: 1m
+    input_series:
+      - {series: 'nmqfeed_retention_held_files', values: 0x4 3x4 0x9 40x19 0x10}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: NmqfeedDeletionsHeldBack, exp_alerts: []}
+      - eval_time: 36m
+        alertname: NmqfeedDeletionsHeldBack
+        exp_alerts:
+          - exp_labels: {severity: "warning"}
+            exp_annotations:
+              summary: "The retention rules name more files than the daemon may delete by itself."
+              description: "Read `nmqfeed expire --dry-run`. Then mend the rule or the clock, or run `nmqfeed expire`. See operations.md#retention."
+      - {eval_time: 41m, alertname: NmqfeedDeletionsHeldBack, exp_alerts: []}
+
+  - name: one feed's latency rises past its deadline, and another's stays within its own
+    interval: 1m
+    input_series:
+      - {series: 'nmqfeed_feed_latency_ratio{feed="nmq"}', values: 0.3x10 0.9x9 0.3x9 1.2x60}
+      - {series: 'nmqfeed_feed_latency_ratio{feed="gauges"}', values: 0.76x90}
     alert_rule_test:
       - {eval_time: 30m, alertname: NmqfeedLatencyRising, exp_alerts: []}
       - eval_time: 70m

@@ -65,6 +65,13 @@ class Feed:
         """The longest that any cycle stays provisional."""
         return max(self._provisional.values())
 
+    @property
+    def silence_limit(self) -> float:
+        """After this long without an arrival, a whole cycle of some product is overdue."""
+        return min(
+            cadence + self.deadline_for(tile, name) for name, cadence in self.cadences.items() for tile in self.tiles
+        )
+
     @cached_property
     def _provisional(self) -> dict[str, float]:
         return {

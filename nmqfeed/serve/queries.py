@@ -14,11 +14,13 @@ from nmqfeed.catalog.feed import Feed
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.history import BadQuestion
+from nmqfeed.serve import arrivals
 from nmqfeed.store import files, quarantine
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.times import DAY, iso, iso_or_none, parse_time
 
 MAX_RANGE = 93 * DAY
+_QUICK_CYCLES = 30  # the page asks for 13
 
 
 def parsed(parse: Callable[[str], float], given: Mapping[str, str], key: str) -> float | None:
@@ -134,7 +136,7 @@ def _feed(ledger: Ledger, feed: Feed, catalog: Catalog, now: float) -> dict[str,
             for name, kind in ({**feed.products} | extra).items()
         ],
         "newest_valid_time": iso_or_none(history.newest_valid_time(ledger, feed, now)),
-        "last_arrival": iso_or_none(files.last_arrival(ledger, feed.grid.name, feed.tiles)),
+        "last_arrival": iso_or_none(arrivals.last_arrival(ledger, feed, now)),
     }
 
 
@@ -156,6 +158,18 @@ ROUTES: dict[str, tuple[Callable[[Ledger, Question], dict[str, Any]], str]] = {
     "quarantine": (_quarantine, "limit"),
     "feeds": (_feeds, ""),
 }
+
+
+def is_quick(route: str, given: Mapping[str, str], config: Config, now: float) -> bool:
+    """Whether the work is small however large the archive is. That holds for all that the page asks."""
+    if route != "cycles":
+        return route in ("feeds", "quarantine", "tile")
+    question = Question(given, config, now, ROUTES[route][1])
+    if not {"from", "to"} & question.given.keys():
+        return True
+    start, end = question.period()
+    cycles = sum((end - start) / min(feed.cadences.values()) for feed in question.feeds)
+    return cycles <= _QUICK_CYCLES
 
 
 def answer(route: str, given: Mapping[str, str], config: Config, now: float) -> bytes:

@@ -44,9 +44,11 @@ function showMosaic(feed, cycles, state) {
   });
   // A cycle that is still coming in would put false gaps on the wall.
   const ready = frames.filter(({ has, settled }) => has && settled);
+  // The feed's arrivals say nothing of a product that it does not expect, so that one is asked for each minute.
+  const newest = { version: product.cadence ? feed.last_arrival : Math.floor(Date.now() / 60000) };
   const chosen = state.time
     ? frames.find(({ time }) => time === state.time) ?? { time: state.time }
-    : (feed.cadence === product.cadence && (ready.at(-1) ?? frames.findLast(({ has }) => has))) || { version: feed.last_arrival };
+    : (feed.cadence === product.cadence && (ready.at(-1) ?? frames.findLast(({ has }) => has))) || newest;
   const choice = { grid: feed.grid, product: product.name, level: product.volume && level, tile };
   showPicture(choice, state.loop && ready.length ? ready : [chosen]);
   return chosen.time ?? feed.newest_valid_time;
