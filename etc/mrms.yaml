@@ -15,8 +15,11 @@ feeds:
       - MultiSensor_QPE_01H_Pass1       # hourly
       - MultiSensor_QPE_01H_Pass2
     deadline: 6m
-    # These wait for gauge reports. Set all deadlines from the latencies in `nmqfeed report`.
-    product_deadlines: {MultiSensor_QPE_01H_Pass1: 45m, MultiSensor_QPE_01H_Pass2: 90m}
+    # MRMS blends in the Canadian scans that it has, however stale, and holds no file back for them.
+    canadian_delay: 0s
+    # These wait for gauge reports, and usually take about 20 and 60 minutes.
+    # Set all deadlines from the latencies in `nmqfeed report`.
+    product_deadlines: {MultiSensor_QPE_01H_Pass1: 35m, MultiSensor_QPE_01H_Pass2: 75m}
   # outside-conus:
   #   grid: mrms
   #   tiles: [ALASKA, HAWAII, CARIB, GUAM]
