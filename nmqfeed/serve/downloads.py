@@ -14,6 +14,7 @@ from aiohttp import web
 from nmqfeed.history import NotFound
 from nmqfeed.serve import queries
 from nmqfeed.serve.gauges import Service
+from nmqfeed.serve.lanes import ThreadLane
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.times import iso
@@ -49,8 +50,9 @@ def _send(path: Path, **headers: str) -> web.FileResponse:
 
 
 class Downloads:
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, lookups: ThreadLane) -> None:
         self._service, self._root = service, service.config.data_dir / "archive"
+        self._lookups = lookups
 
     def _inside(self, relative: str) -> Path:
         parts = [part for part in relative.split("/") if part]
@@ -73,7 +75,7 @@ class Downloads:
             raise NotFound("there is no such file in the archive")
         if not request.path.endswith("/"):  # relative, so that it holds behind a proxy with a prefix
             raise web.HTTPMovedPermanently(quote(request.path.rpartition("/")[2]) + "/")
-        return web.Response(text=await asyncio.to_thread(_listing, path, f"/{relative}"), content_type="text/html")
+        return web.Response(text=await self._lookups.run(_listing, path, f"/{relative}"), content_type="text/html")
 
     def _newest(self, given: dict[str, str]) -> str:
         config, now = self._service.config, self._service.clock()
@@ -90,7 +92,7 @@ class Downloads:
         raise NotFound("the archive has no such product; one that comes a level at a time needs ?level=METRES")
 
     async def latest(self, request: web.Request) -> web.StreamResponse:
-        relative = await asyncio.to_thread(self._newest, {**request.query, **request.match_info})
+        relative = await self._lookups.run(self._newest, {**request.query, **request.match_info})
         path = await asyncio.to_thread(self._inside, relative)
         located = {"Content-Location": f"../../../archive/{quote(relative)}"}
         return _send(path, **located, **{"Content-Disposition": f'attachment; filename="{quote(path.name)}"'})

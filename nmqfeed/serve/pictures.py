@@ -16,7 +16,7 @@ from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.selection import Selection
 from nmqfeed.times import iso
 
-CACHE_BYTES = 1 << 25
+CACHE_BYTES = 1 << 24  # for the page, and as much for other clients
 _DEFAULT_HEIGHT = 3000
 
 
@@ -102,26 +102,39 @@ def draw(plan: Plan, catalog: Catalog) -> bytes:
     )
 
 
+@dataclass
+class _Drawing:
+    task: asyncio.Future[bytes]
+    clients: int = 0
+
+
 class Cache:
-    """Requests for a picture that is being drawn share that work."""
+    """Requests for a picture that is being drawn share that work. It is called off when the last of them has gone."""
 
     def __init__(self, limit: int = CACHE_BYTES) -> None:
         self._limit = limit
         self._done: OrderedDict[str, bytes] = OrderedDict()
-        self._drawing: dict[str, asyncio.Future[bytes]] = {}
+        self._drawings: dict[str, _Drawing] = {}
 
     async def get(self, key: str, make: Callable[[], Awaitable[bytes]]) -> bytes:
         if key in self._done:
             self._done.move_to_end(key)
             return self._done[key]
-        if key not in self._drawing:
-            self._drawing[key] = asyncio.ensure_future(make())
-            self._drawing[key].add_done_callback(lambda drawn: self._keep(key, drawn))
-        return await asyncio.shield(self._drawing[key])
+        if key not in self._drawings:
+            self._drawings[key] = _Drawing(asyncio.ensure_future(make()))
+        drawing = self._drawings[key]
+        drawing.clients += 1
+        try:
+            png = await asyncio.shield(drawing.task)
+        finally:
+            drawing.clients -= 1
+            if not drawing.clients:
+                drawing.task.cancel()
+                del self._drawings[key]
+        self._keep(key, png)
+        return png
 
-    def _keep(self, key: str, drawn: "asyncio.Future[bytes]") -> None:
-        del self._drawing[key]
-        if not drawn.cancelled() and not drawn.exception():
-            self._done[key] = drawn.result()
-            while sum(map(len, self._done.values())) > self._limit:
-                self._done.popitem(last=False)
+    def _keep(self, key: str, png: bytes) -> None:
+        self._done[key] = png
+        while sum(map(len, self._done.values())) > self._limit:
+            self._done.popitem(last=False)

@@ -3,87 +3,69 @@
 import asyncio
 import socket
 import threading
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
-from nmqfeed.formats.model import BadFile, Incompatible
-from nmqfeed.history import BadQuestion, NotFound
-from nmqfeed.ingest.pool import WorkerDied, WorkerPool
+from nmqfeed import logs
 from nmqfeed.serve import pictures, queries
 from nmqfeed.serve.downloads import Downloads
+from nmqfeed.serve.errors import errors_as_json
 from nmqfeed.serve.gauges import Service
+from nmqfeed.serve.lanes import ProcessLane, ThreadLane
 from nmqfeed.serve.stream import EventStream
-from nmqfeed.store.ledger import STORE_FAULTS, describe
+from nmqfeed.store.ledger import STORE_FAULTS
 from nmqfeed.units import parse_height
 
-T = TypeVar("T")
 _PAGE = Path(__file__).with_name("page")
-_MAX_QUEUED = 100  # questions, and as many pictures
+_PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+_FROM_PAGE = "X-Nmqfeed-Page"  # the header with which the status page asks for its pictures
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
 }
 
 
-@web.middleware
-async def _errors(
-    request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-) -> web.StreamResponse:
-    headers = {}
-    try:
-        return await handler(request)
-    except NotFound as error:
-        status, message = 404, str(error)
-    except (BadQuestion, Incompatible) as error:
-        status, message = 400, str(error)
-    except web.HTTPError as error:
-        status = error.status
-        message = {404: f"there is no route {request.path}", 405: "the server is read-only"}.get(
-            status, error.text or ""
-        )
-        headers = {key: value for key, value in error.headers.items() if key in ("Allow", "Retry-After")}
-    except (BadFile, WorkerDied, *STORE_FAULTS) as error:
-        status, message = 503, describe(error)
-    return web.json_response({"error": message}, status=status, headers=headers)
-
-
-class _Helper:
-    """A process with a low priority, and a bounded queue before it."""
+class _PictureLane:
+    """A thread that finds a picture's files, a process that draws it, and a cache."""
 
     def __init__(self) -> None:
-        self.pool, self._queued = WorkerPool(1, timeout=60, nice=10), 0
+        self.planning = ThreadLane("pictures")
+        self.drawing = ProcessLane()
+        self.cache = pictures.Cache()
 
-    async def run(self, function: Callable[..., T], *args: object) -> T:
-        if self._queued >= _MAX_QUEUED:
-            raise web.HTTPServiceUnavailable(
-                text="too many requests are waiting; try again", headers={"Retry-After": "2"}
-            )
-        self._queued += 1
-        try:
-            return await asyncio.wrap_future(self.pool.submit(function, *args))
-        finally:
-            self._queued -= 1
+    def close(self) -> None:
+        self.planning.close()
+        self.drawing.close()
 
 
 class _Site:
     def __init__(self, service: Service, registry: CollectorRegistry) -> None:
         self._service, self._registry = service, registry
-        self._answers, self._artist, self._cache = _Helper(), _Helper(), pictures.Cache()
-        self._events, self._scraping = EventStream(service.config.data_dir), asyncio.Lock()
+        self._events = EventStream(service.config.data_dir)
+        # From memory, so that the page waits for no thread and no disk.
+        self._page_files = {path.name: path.read_bytes() for path in _PAGE.iterdir() if path.suffix in _PAGE_TYPES}
+        self._lanes = lanes = ExitStack()
+        self._scrapes = lanes.enter_context(closing(ThreadLane("metrics")))
+        self._lookups = lanes.enter_context(closing(ThreadLane("downloads", size=2)))
+        self._quick_queries = lanes.enter_context(closing(ProcessLane()))
+        self._slow_queries = lanes.enter_context(closing(ProcessLane()))
+        self._page_pictures = lanes.enter_context(closing(_PictureLane()))
+        self._other_pictures = lanes.enter_context(closing(_PictureLane()))
 
     def _application(self) -> web.Application:
         async def protect(_: web.Request, response: web.StreamResponse) -> None:
             response.headers.update(_HEADERS)
 
-        downloads, application = Downloads(self._service), web.Application(middlewares=[_errors])
+        downloads = Downloads(self._service, self._lookups)
+        application = web.Application(middlewares=[errors_as_json])
         application.on_response_prepare.append(protect)
         application.add_routes(
             [
@@ -92,7 +74,7 @@ class _Site:
                 web.get("/healthz", self._health),
                 web.get("/metrics", self._metrics),
                 web.get("/picture.png", self._picture),
-                web.get("/api/v1/events", self._events.handle, allow_head=False),
+                web.get("/api/v1/events", self._stream, allow_head=False),
                 web.get(f"/api/v1/{{route:{'|'.join(queries.ROUTES)}}}", self._api),
                 web.get("/archive", downloads.archive),
                 web.get("/archive/{path:.*}", downloads.archive),
@@ -109,15 +91,31 @@ class _Site:
         try:
             await web.SockSite(runner, listener, backlog=512).start()
             ready()
-            await self._events.run()
+            await self._follow_events()
         finally:
             await runner.cleanup()
-            self._answers.pool.shutdown()
-            self._artist.pool.shutdown()
+            self._lanes.close()
 
-    async def _page(self, request: web.Request) -> web.StreamResponse:
-        return web.FileResponse(
-            _PAGE / request.match_info.get("name", "index.html"), headers={"Cache-Control": "no-cache"}
+    async def _follow_events(self) -> None:
+        """A fault here must not take the other routes with it. Clients of the stream come back by themselves."""
+        while True:
+            try:
+                await self._events.run()
+            except Exception as error:
+                logs.error("events_failed", f"the event stream failed, and starts again ({error!r})")
+            with suppress(*STORE_FAULTS):
+                self._events = EventStream(self._service.config.data_dir)
+
+    async def _stream(self, request: web.Request) -> web.StreamResponse:
+        return await self._events.handle(request)
+
+    async def _page(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._page_files:
+            raise web.HTTPNotFound
+        content_type = _PAGE_TYPES[Path(name).suffix]
+        return web.Response(
+            body=self._page_files[name], content_type=content_type, headers={"Cache-Control": "no-cache"}
         )
 
     async def _health(self, _: web.Request) -> web.Response:
@@ -128,16 +126,14 @@ class _Site:
 
     async def _metrics(self, request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        async with self._scraping:
-            return web.Response(
-                body=await asyncio.to_thread(encode, self._registry), headers={"Content-Type": content_type}
-            )
+        body = await self._scrapes.run(encode, self._registry)
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
     async def _api(self, request: web.Request) -> web.Response:
+        route, config, now = request.match_info["route"], self._service.config, self._service.clock()
         given = {key: ",".join(request.query.getall(key)) for key in request.query}
-        body = await self._answers.run(
-            queries.answer, request.match_info["route"], given, self._service.config, self._service.clock()
-        )
+        lane = self._quick_queries if queries.is_quick(route, given, config, now) else self._slow_queries
+        body = await lane.run(queries.answer, route, given, config, now)
         return web.Response(body=body, content_type="application/json", headers={"Cache-Control": "no-store"})
 
     async def _picture(self, request: web.Request) -> web.Response:
@@ -145,13 +141,13 @@ class _Site:
         question = queries.Question(request.query, config, now, "grid tile product level time width")
         choice: dict[str, Any] = {key: question.given.get(key) for key in ("grid", "tile", "product")}
         choice |= {"height": queries.parsed(parse_height, question.given, "level"), "time": question.time("time")}
-        plan = await asyncio.to_thread(
-            pictures.plan, config, now, width=question.number("width", 1400, 600, 4000), **choice
-        )
+        width = question.number("width", 1400, 600, 4000)
+        lane = self._page_pictures if _FROM_PAGE in request.headers else self._other_pictures
+        plan = await lane.planning.run(pictures.plan, config, now, width=width, **choice)
         headers = {"ETag": f'"{plan.key}"', "Cache-Control": "no-cache"}
         if plan.key in request.headers.get("If-None-Match", ""):
             return web.Response(status=304, headers=headers)
-        png = await self._cache.get(plan.key, partial(self._artist.run, pictures.draw, plan, config.catalog))
+        png = await lane.cache.get(plan.key, partial(lane.drawing.run, pictures.draw, plan, config.catalog))
         return web.Response(body=png, content_type="image/png", headers=headers)
 
 

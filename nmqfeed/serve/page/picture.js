@@ -8,7 +8,8 @@ let showing = "";
 
 async function load(address) {
   try {
-    const response = await fetch(address, { signal: AbortSignal.timeout(60000) });
+    // With this header the picture does not wait behind those that other programs ask for.
+    const response = await fetch(address, { headers: { "X-Nmqfeed-Page": "1" }, signal: AbortSignal.timeout(60000) });
     if (response.ok) return { source: URL.createObjectURL(await response.blob()) };
     return { error: (await response.json()).error, passing: response.status >= 500 };
   } catch {

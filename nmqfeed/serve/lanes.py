@@ -1,0 +1,61 @@
+"""Where the web server's slow work runs. Each kind has a lane of its own, so that it waits only behind its like."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
+
+from aiohttp import web
+
+from nmqfeed.ingest.pool import WorkerPool
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_MAX_QUEUED = 100
+_TIMEOUT = 60
+_ABANDON_AFTER = 1  # seconds; work that ends sooner costs less than a new process would
+
+
+class ProcessLane:
+    """A process with a low priority, started when it is first needed, and a bounded queue before it."""
+
+    def __init__(self) -> None:
+        self._pool = WorkerPool(1, timeout=_TIMEOUT, nice=10)
+        self._queued = 0
+
+    async def run(self, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if self._queued >= _MAX_QUEUED:
+            raise web.HTTPServiceUnavailable(
+                text="too many requests are waiting; try again", headers={"Retry-After": "2"}
+            )
+        future = self._pool.submit(function, *args, **kwargs)
+        self._queued += 1
+        try:
+            return await asyncio.wrap_future(future)
+        except asyncio.CancelledError:  # the client has gone
+            asyncio.get_running_loop().call_later(_ABANDON_AFTER, self._pool.abandon, future)
+            raise
+        finally:
+            self._queued -= 1
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+class ThreadLane:
+    """Threads apart from asyncio's default ones, which aiohttp needs to send files."""
+
+    def __init__(self, name: str, size: int = 1) -> None:
+        self._threads = ThreadPoolExecutor(size, name)
+
+    async def run(self, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        def call() -> T:
+            try:
+                return function(*args, **kwargs)
+            except StopIteration as error:  # an asyncio future cannot carry it, and would never finish
+                raise RuntimeError("an iterator was empty") from error
+
+        return await asyncio.wrap_future(self._threads.submit(call))
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
