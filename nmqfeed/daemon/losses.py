@@ -12,17 +12,17 @@ class LossWatch:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self.losses = Losses()
+        self.losses: Losses | None = None  # until the first look
 
     @property
     def warning(self) -> str | None:
-        if not self.losses.recent or self._clock() - self.losses.noticed_at > DAY:
+        if not self.losses or not self.losses.recent or self._clock() - self.losses.noticed_at > DAY:
             return None
         return f"the hook could not store {counted(self.losses.recent, 'product')}; its log or syslog names them"
 
     def look(self, ledger: Ledger) -> None:
         recorded, now = losses.recorded(ledger), self._clock()
-        known = self.losses if self.losses.noticed_at else recorded
+        known = self.losses or recorded
         total = losses.counted_by_hook(ledger.path.parent)
         if total > known.total:
             earlier = known.recent if now - known.noticed_at <= DAY else 0

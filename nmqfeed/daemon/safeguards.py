@@ -19,6 +19,8 @@ class SafeguardMetrics(Collector):
             "nmqfeed_retention_held_files", "Files that retention names, and that wait for `expire`.", held.files
         )
         yield GaugeMetricFamily("nmqfeed_retention_held_bytes", "Size of the files that wait for `expire`.", held.size)
+        if losses is None:
+            return
         yield CounterMetricFamily("nmqfeed_hook_lost", "Products that the hook could not store.", losses.total)
         yield GaugeMetricFamily(
             "nmqfeed_hook_loss_timestamp_seconds", "When such a loss was last noticed, or else 0.", losses.noticed_at

@@ -16,7 +16,7 @@ _REMOVED_POLL, _QUIET_POLL = 1, 60  # seconds between looks for removed subscrib
 
 
 def _find_removed(config: Config, now: float) -> list[outbox.Removed]:
-    with Ledger(config.data_dir) as ledger:
+    with Ledger(config.data_dir, create=False) as ledger:
         return outbox.removed(ledger, list(config.subscribers), now)
 
 

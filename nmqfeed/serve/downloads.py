@@ -81,7 +81,7 @@ class Downloads:
         config, now = self._service.config, self._service.clock()
         question = queries.Question(given, config, now, "grid tile product format level")
         level = queries.parsed(parse_height, given, "level")
-        with Ledger(config.data_dir) as ledger:
+        with Ledger(config.data_dir, create=False) as ledger:
             series = files.all_series(ledger)
             keys = [key for key in question.series(ledger) if series[key].level in (None, level)]
             keys.sort(

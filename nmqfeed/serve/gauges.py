@@ -88,7 +88,7 @@ class Gauges(Collector):
             yield from (("disk_free_bytes", (), disk.free), ("disk_size_bytes", (), disk.total))
         now = service.clock()
         self._running_since = min(self._running_since, now)
-        with Ledger(config.data_dir) as ledger:
+        with Ledger(config.data_dir, create=False) as ledger:
             first_run = ledger.get("first_run") or now
             if first_run > now:  # dated by a clock that ran ahead; nothing would be owed until then
                 first_run = self._running_since

@@ -62,7 +62,7 @@ def plan(
         raise BadQuestion(f"level: {not_among(f'{height:g}', 'level in metres', map(str, known.levels))}")
     feed = next((feed for feed in config.feeds.values() if feed.grid.name == name and product in feed.cadences), None)
     cadence = feed.cadences[product] if feed else (kind and kind.cadence) or (known.cadence if known else 1)
-    with Ledger(config.data_dir) as ledger:
+    with Ledger(config.data_dir, create=False) as ledger:
         series = files.all_series(ledger)
         keys = Selection(catalog, [name], [tile] if tile else (), [product]).series(ledger)
         keys = [

@@ -174,5 +174,5 @@ def is_quick(route: str, given: Mapping[str, str], config: Config, now: float) -
 
 def answer(route: str, given: Mapping[str, str], config: Config, now: float) -> bytes:
     function, allowed = ROUTES[route]
-    with Ledger(config.data_dir) as ledger:
+    with Ledger(config.data_dir, create=False) as ledger:
         return json.dumps(function(ledger, Question(given, config, now, allowed))).encode()

@@ -134,6 +134,7 @@ def test_the_whole_data_disk_goes_and_comes_back_with_what_the_hook_wrote_meanwh
     site.drop("1", *cycles(1))
     assert site.hook("pipe", input=b"".join(cycles(2))).returncode == 0
     problem(daemon, "as if its disk were not mounted")
+    assert daemon.get("api/v1/cycles")[0] == 503 and daemon.metric("archive_files") is None
     data_disk.mount()
     wait_for(lambda: sorted(tree(site.folder / "out").values()) == sorted(cycles(0, 1, 2)))
     assert site.json("verify")["checked"] == 3
