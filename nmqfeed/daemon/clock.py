@@ -39,8 +39,6 @@ class ClockWatch:
         came_back = step < 0 and self._offset >= self._first_offset - future.TOLERANCE
         by_the_data = future.time_by_the_data(ledger)
         if not came_back and now < by_the_data - future.TOLERANCE:
-            with ledger.transaction():
-                future.pull_back_last_arrivals(ledger, now)
             return (
                 f"the clock is behind: the archive has data that is valid at {iso(by_the_data)}. Once it is set,"
                 " `nmqfeed quarantine retry --reason future_time` takes in what was refused meanwhile"

@@ -148,20 +148,7 @@ def record_arrival(ledger: Ledger, column: str, key: int, arrival: Arrival, outc
             arrival.time,
             key,
         )
-        if arrival.live:
-            ledger.execute(
-                """INSERT INTO meta SELECT 'last_arrival ' || grid || ' ' || tile, ?
-                FROM files JOIN series ON series.id = series WHERE files.id = ?
-                ON CONFLICT (key) DO UPDATE SET value = max(value, excluded.value)""",
-                arrival.time,
-                key,
-            )
     return True
-
-
-def last_arrival(ledger: Ledger, grid: str, tiles: Collection[str]) -> float | None:
-    times: list[float | None] = [ledger.get(f"last_arrival {grid} {tile}") for tile in tiles]
-    return max(filter(None, times), default=None)
 
 
 def arrivals(ledger: Ledger, version: Version) -> list[Arrival]:

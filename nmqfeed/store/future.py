@@ -9,7 +9,6 @@ from nmqfeed.store.archive import Archive, set_arrival
 from nmqfeed.store.ledger import Ledger
 
 TOLERANCE = 60  # seconds; a time that is no further ahead is left to pass by itself
-_LAST_ARRIVALS = "key LIKE 'last_arrival %'"
 
 
 class _Shift(NamedTuple):
@@ -23,7 +22,7 @@ class _Shift(NamedTuple):
 def latest_record(ledger: Ledger) -> float:
     """The latest time that nmqfeed's clock has left in the ledger, found without a scan."""
     questions = (
-        f"SELECT max(value) FROM meta WHERE key = 'first_run' OR key LIKE 'final_through %' OR {_LAST_ARRIVALS}",
+        "SELECT max(value) FROM meta WHERE key = 'first_run' OR key LIKE 'final_through %'",
         "SELECT archived FROM files ORDER BY id DESC LIMIT 1",
         "SELECT time FROM arrivals ORDER BY id DESC LIMIT 1",
         "SELECT time FROM events ORDER BY id DESC LIMIT 1",
@@ -37,17 +36,11 @@ def time_by_the_data(ledger: Ledger) -> float:
     return float(statistics.median_low([valid_time for (valid_time,) in rows] or [0]))
 
 
-def pull_back_last_arrivals(ledger: Ledger, now: float) -> None:
-    """Safe even if it is the present clock that is wrong, since the next arrival moves them on."""
-    ledger.execute(f"UPDATE meta SET value = ?1 WHERE {_LAST_ARRIVALS} AND value > ?1", now)
-
-
 def pull_back(archive: Archive, now: float, step: float | None) -> None:
     """Call inside a transaction. `step` is how far the clock was set back, if that is known."""
     ledger = archive.ledger
     if shift := _shift_for_arrivals(ledger, now, step):
         _shift_arrivals(archive, now, shift)
-    pull_back_last_arrivals(ledger, now)
     ledger.execute("UPDATE meta SET value = ?1 WHERE key = 'first_run' AND value > ?1", now)
     for table, column in (
         ("files", "archived"),
@@ -75,14 +68,8 @@ def _shift_for_arrivals(ledger: Ledger, now: float, step: float | None) -> _Shif
 def _shift_arrivals(archive: Archive, now: float, shift: _Shift) -> None:
     ledger = archive.ledger
     moved = ledger.execute("SELECT id FROM files WHERE arrived > ?", now).fetchall()
-    for table, column, rows in (
-        ("files", "arrived", "1"),
-        ("files", "live", "1"),
-        ("arrivals", "time", "1"),
-        ("radar_use", "arrived", "1"),
-        ("meta", "value", _LAST_ARRIVALS),
-    ):
-        sql = f"UPDATE {table} SET {column} = ? + ({column} - ?) * ? WHERE {rows} AND {column} > ?"
+    for table, column in (("files", "arrived"), ("files", "live"), ("arrivals", "time"), ("radar_use", "arrived")):
+        sql = f"UPDATE {table} SET {column} = ? + ({column} - ?) * ? WHERE {column} > ?"
         ledger.execute(sql, shift.start, shift.first, shift.scale, now)
     for (key,) in moved:
         version = files.by_id(ledger, key)
