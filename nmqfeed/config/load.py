@@ -9,6 +9,7 @@ import yaml
 from pydantic import ValidationError
 
 from nmqfeed.config import quoting
+from nmqfeed.config.secrets import redact
 from nmqfeed.config.settings import Config
 
 _MAX_BYTES = 1 << 20
@@ -101,6 +102,6 @@ def load(path: Path) -> Config:
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
     except ValidationError as error:
-        raise ConfigError(f"{path}: {_explain(error)}") from None
+        raise ConfigError(f"{path}: {redact(_explain(error))}") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from nmqfeed.catalog.products import Target
 from nmqfeed.config.feed_types import check_feed_type
 from nmqfeed.config.secrets import VARIABLE_NAME, Confidential, Secret, SecretError, reveal
-from nmqfeed.config.values import Format, Interval, Location, Lower, Section, Several, not_among
+from nmqfeed.config.values import Format, Interval, Location, Lower, Program, Section, Several, not_among, program_path
 
 EventName = Literal["file_archived", "file_revised", "tile_complete", "cycle_complete", "cycle_final"]
 TEMPLATE_FIELDS = (
@@ -98,7 +98,7 @@ class LdmSubscriber(Subscriber):
     queue: Location
     feed_type: Annotated[str, AfterValidator(check_feed_type)] = "EXP"
     product_id: Template = "nmqfeed/{archive_path}"
-    pqinsert: str = "pqinsert"
+    pqinsert: Program = "pqinsert"
 
 
 class DirectorySubscriber(Subscriber):
@@ -126,6 +126,8 @@ class CommandSubscriber(Subscriber):
     def _is_list(cls, command: object) -> object:
         if isinstance(command, str):
             raise ValueError("must be a list, like [program, argument]: there is no shell to split a line")
+        if isinstance(command, list) and command and isinstance(command[0], str):
+            return [program_path(command[0]), *command[1:]]
         return command
 
     @field_validator("environment", mode="before")

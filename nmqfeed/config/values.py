@@ -76,7 +76,7 @@ def _path(value: object, info: ValidationInfo) -> Path:
     return paths.resolve(str(value), context.get("folder", ""))
 
 
-def _program(written: str) -> str:
+def program_path(written: str) -> str:
     """A bare name stays one, to be looked up on PATH."""
     return written if os.path.exists(written) else paths.expand(written)
 
@@ -116,7 +116,7 @@ def _lifetime(value: object) -> float | None:
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Name = Annotated[str, AfterValidator(_name)]
 Location = Annotated[Path, BeforeValidator(_path)]
-Program = Annotated[str, AfterValidator(_program)]
+Program = Annotated[str, AfterValidator(program_path)]
 Duration = Annotated[float, BeforeValidator(lambda value: parse_duration(str(value)))]
 Interval = Annotated[Duration, AfterValidator(_positive)]
 Cadence = Annotated[int, BeforeValidator(_whole)]

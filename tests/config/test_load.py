@@ -77,3 +77,22 @@ def test_the_examples_load_with_every_option_switched_on(saved):
     text = re.sub(r"(?m)^( *)# (?= *\w+:( |$))", r"\1", (ROOT / "etc/nmqfeed.yaml").read_text())
     config = load(saved(text.encode()))
     assert len(config.subscribers) == 4 and config.retention.pinned and "taiwan" in config.grids
+
+
+def test_variables_are_expanded_in_a_subscribers_program(saved, monkeypatch):
+    monkeypatch.setenv("LDMHOME", "/opt/ldm")
+    text = """
+    data_dir: d
+    subscribers:
+      a: {type: ldm, queue: q, pqinsert: $LDMHOME/bin/pqinsert}
+      b: {type: command, command: ["${LDMHOME}/run", "$1 {tile}"]}
+    """
+    subscribers = load(saved(text.encode())).subscribers
+    assert subscribers["a"].pqinsert == "/opt/ldm/bin/pqinsert"
+    assert subscribers["b"].command == ["/opt/ldm/run", "$1 {tile}"]
+
+
+def test_a_url_that_slips_into_a_key_is_not_repeated(saved):
+    with pytest.raises(ConfigError, match="is not a known key") as refusal:
+        load(saved(b"data_dir: d\nsubscribers: {a: {type: webhook, 'url:https://host/t0ken': x}}"))
+    assert "t0ken" not in str(refusal.value)
