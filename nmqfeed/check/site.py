@@ -11,9 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from nmqfeed import mounts
-from nmqfeed.check import Result, trial
+from nmqfeed.check import Result, subscribers, trial
 from nmqfeed.config import Config
-from nmqfeed.config.subscribers import CommandSubscriber, DirectorySubscriber, LdmSubscriber
+from nmqfeed.config.subscribers import DirectorySubscriber, LdmSubscriber
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import disks, meaning, staging
 from nmqfeed.store.allowance import DAILY_SHARE
@@ -29,11 +29,19 @@ def check(config: Config) -> Iterator[Result]:
     for name, feed in config.feeds.items():
         size = f"{counted(len(feed.products), 'product')} on {counted(len(feed.tiles), 'tile')} of {feed.grid.name}"
         yield Result("ok", f"feeds.{name}", f"{size}, every {duration_text(feed.cadence)}")
-    for part in (_data_dir, _retention, _watched, _port, _subscribers, _sandbox):
+    parts = {
+        "data_dir": _data_dir,
+        "retention": _retention,
+        "watched": _watched,
+        "port": _port,
+        "subscribers": subscribers.check,
+        "systemd": _sandbox,
+    }
+    for subject, part in parts.items():
         try:
             yield from part(config)
         except STORE_FAULTS as error:
-            yield Result("error", part.__name__.strip("_"), describe(error))
+            yield Result("error", subject, describe(error))
 
 
 def _existing(path: Path) -> Path:
@@ -173,19 +181,3 @@ def _port(config: Config) -> Iterator[Result]:
             yield Result("error", "listen", describe(error))
     if not re.fullmatch(r"127\.[\d.]+|::1|localhost", address.host):
         yield Result("warning", "listen", f"{address} is open to the network, with no TLS or access control")
-
-
-def _subscribers(config: Config) -> Iterator[Result]:
-    for name, subscriber in config.subscribers.items():
-        fault = None
-        if isinstance(subscriber, DirectorySubscriber):
-            fault = _unwritable(subscriber.directory)
-            if subscriber.convert and any(subscriber.directory.is_relative_to(root) for root in config.watch):
-                fault = f"{subscriber.directory} is watched, so what is converted would come back in"
-        elif isinstance(subscriber, LdmSubscriber | CommandSubscriber):
-            program = subscriber.pqinsert if isinstance(subscriber, LdmSubscriber) else subscriber.command[0]
-            if not shutil.which(program):
-                fault = f"{program} is not a program on PATH"
-            elif isinstance(subscriber, LdmSubscriber) and not os.access(subscriber.queue, os.R_OK | os.W_OK):
-                fault = f"the queue {subscriber.queue} does not exist or cannot be written"
-        yield Result("error" if fault else "ok", f"subscribers.{name}", fault or subscriber.type)

@@ -42,7 +42,7 @@ class Metrics:
         self.expired = counter("expired_files", "Files deleted by retention.")
         self.reloads = counter("config_reloads", "Reloads of the configuration.", "result")
         self.deliveries = counter(
-            "deliveries", "Tries to deliver: delivered, failed or dropped.", "subscriber", "result"
+            "deliveries", "Tries to deliver: delivered, failed, dropped or skipped.", "subscriber", "result"
         )
         self._latency = Histogram(
             "nmqfeed_arrival_latency_seconds",
