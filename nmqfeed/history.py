@@ -13,7 +13,7 @@ from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_SET
 from nmqfeed.config.values import FORMAT_NAMES, not_among
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.store.records import Series, Version
+from nmqfeed.store.records import Series, Version, succession
 from nmqfeed.store.selection import Selection
 from nmqfeed.times import iso, iso_or_none
 from nmqfeed.tracking import radars, rules
@@ -208,6 +208,8 @@ def detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, time: float, n
         slots[version.series, version.valid_time].append(version)
     described = []
     for _, versions in sorted(slots.items(), key=lambda slot: naming.folder(*slot[0]) + slot[0][0].format):
+        # A release that knew no creation times may have chosen otherwise, and the archive's tree follows its choice.
+        current = next((version for version in versions if version.current), succession(versions)[-1])
         for number, version in enumerate(versions, 1):
             statistics, warnings = files.findings(ledger, version)
             arrivals = [
@@ -225,7 +227,7 @@ def detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, time: float, n
                 describe(version)
                 | {
                     "version": number,
-                    "current": number == len(versions),
+                    "current": version is current,
                     "timeliness": timeliness.get(version.id),
                     "statistics": {
                         name: dict(zip(("units", "valid_cells", "min", "max"), values, strict=True))

@@ -156,3 +156,10 @@ def test_arrival_decides_where_a_creation_time_is_lacking(site):
     site.take(metadata(gz(hmrg()), created=T0 + 999), T0 + 60)
     site.take(gz(hmrg(seed=1)), T0 + 70)
     assert tree(site.archive)[CREF] == gz(hmrg(seed=1))
+
+
+def test_status_names_the_version_that_was_created_last_as_current(site):
+    site.take(metadata(gz(hmrg(seed=1)), created=T0 + 2), T0 + 60)
+    site.take(metadata(gz(hmrg()), created=T0 + 1), T0 + 61)
+    files = site.json("status", "--tile", "1", "--cycle", "20110315-123500")["files"]
+    assert [(file["current"], file["path"] == CREF) for file in files] == [(True, True), (False, False)]
