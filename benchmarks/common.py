@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -84,17 +85,24 @@ def wait_for(condition: Callable[[], object], seconds: float = 120, step: float 
 
 
 class Daemon:
-    def __init__(self, config: Path) -> None:
+    def __init__(self, config: Path, command: Sequence[str] = (NMQFEED,)) -> None:
         log = config.with_name("nmqfeed.log")
         with log.open("wb") as file:
-            self.process = subprocess.Popen([NMQFEED, "run", "-c", config], stderr=file)
+            self.process = subprocess.Popen([*command, "run", "-c", config], stderr=file)
         wait_for(lambda: "http://" in log.read_text() or self.process.poll() is not None, step=0.005)
         if not (found := re.search(r"http://\S+/", log.read_text())):
             raise SystemExit(log.read_text())
         self.url = found[0]
 
     def get(self, path: str) -> bytes:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(self.url + path, timeout=60) as response:
+        """A failing health check is an answer too."""
+        try:
+            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(self.url + path, timeout=60)
+        except urllib.error.HTTPError as error:
+            if path != "healthz":
+                raise
+            response = error
+        with response:
             return bytes(response.read())
 
     def __enter__(self) -> "Daemon":

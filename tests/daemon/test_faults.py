@@ -62,9 +62,9 @@ def test_a_kill_at_each_step_of_a_commit_loses_nothing_even_if_the_spool_is_scou
     assert 5 < step < 49
 
 
-def test_a_short_soak_with_kills():
+def test_a_short_soak_with_every_kind_of_fault():
     done = subprocess.run(
-        [sys.executable, "-m", "benchmarks.soak", "--cycles", "30", "--kills", "5"],
+        [sys.executable, "-m", "benchmarks.soak", "--faults", "12", "--calm", "5"],
         cwd=ROOT,
         capture_output=True,
         text=True,
