@@ -27,6 +27,7 @@ feeds:
 #   settle: 10s         # how long a cut-off file must rest before it is quarantined
 #   remove: true        # delete spool files once they are archived and closed
 
+# The daemon deletes no faster than data comes in, plus 5% a day. `nmqfeed expire` deletes all that these rules name.
 # retention:
 #   keep: 6 months      # from when a file was archived; or forever
 #   products: {mrefl_mosaic: 30d}

@@ -48,11 +48,11 @@ def parse_size(text: str) -> int:
 
 
 def size_text(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB"):
+    for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
         size /= 1000
-    return f"{size:.3g} TB"
+    return f"{size:.3g} PB"
 
 
 def parse_height(text: str) -> float:

@@ -121,7 +121,7 @@ def test_the_daemon_says_what_waits_and_expire_deletes_it(site):
     site.take(b"".join(hmrg(when=T0 + 300 * number) for number in range(40)))
     site.configure(retention={"keep": "6m", "min_free": "50PB"})
     checks = {(c["level"], c["message"]) for c in site.json("check", status=1)["checks"] if c["subject"] == "retention"}
-    meaning = "keeps 6 minutes, with 5e+04 TB left free; would now delete 40 of 40 files"
+    meaning = "keeps 6 minutes, with 50 PB left free; would now delete 40 of 40 files"
     assert ("warning", meaning) in checks and any("whole disk has only" in message for _, message in checks)
     daemon = site.start()
     wait_for(lambda: len(daemon.json("healthz")["warnings"]) == 2)
