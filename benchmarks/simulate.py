@@ -7,7 +7,7 @@ from pathlib import Path
 from nmqfeed.catalog.grids import MRMS, NMQ
 from nmqfeed.demo import weather
 from nmqfeed.formats.model import Header
-from nmqfeed.times import stamp
+from nmqfeed.util.times import stamp
 from tests import writers
 
 TIME = 1300192500

@@ -15,9 +15,9 @@ from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Series, Version, succession
 from nmqfeed.store.selection import Selection
-from nmqfeed.times import iso, iso_or_none
 from nmqfeed.tracking import radars, rules
 from nmqfeed.tracking.rules import CycleStatus
+from nmqfeed.util.times import iso, iso_or_none
 
 if TYPE_CHECKING:
     from nmqfeed.tracking.availability import Availability

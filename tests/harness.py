@@ -19,7 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from nmqfeed.config import load
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.examine import examine
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 from tests.writers import GRID, T0
 
 ROOT = Path(__file__).parent.parent

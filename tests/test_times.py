@@ -4,8 +4,8 @@ import time
 import pytest
 
 from nmqfeed.catalog.radars import network
-from nmqfeed.times import parse_time
-from nmqfeed.units import duration_text, parse_duration, parse_size
+from nmqfeed.util.times import parse_time
+from nmqfeed.util.units import duration_text, parse_duration, parse_size
 from tests.writers import T0
 
 

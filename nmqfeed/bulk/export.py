@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from nmqfeed import durable
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.catalog import Catalog, fold
 from nmqfeed.catalog.feed import cycle_of
@@ -20,7 +19,8 @@ from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger, describe
 from nmqfeed.store.records import Series, Version
 from nmqfeed.store.selection import Selection
-from nmqfeed.times import stamp
+from nmqfeed.util import durable
+from nmqfeed.util.times import stamp
 
 NATIONAL = "national"
 

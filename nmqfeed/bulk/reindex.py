@@ -17,7 +17,7 @@ from nmqfeed.store import deletion, disks, files, naming, quarantine, staging
 from nmqfeed.store.archive import get_arrival
 from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, SUFFIXES, DamagedLedger, Ledger, describe
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged, Version
-from nmqfeed.times import Clock, stamp
+from nmqfeed.util.times import Clock, stamp
 
 
 def _set_aside_if_damaged(data_dir: Path, now: float) -> Path | None:

@@ -9,13 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from nmqfeed import durable
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger, describe
 from nmqfeed.store.records import Version
-from nmqfeed.times import DAY
+from nmqfeed.util import durable
+from nmqfeed.util.times import DAY
 
 _BATCH_FILES, _BATCH_BYTES = 50, 1 << 25
 _RESUMABLE = 7 * DAY

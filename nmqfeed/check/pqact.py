@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nmqfeed.check import Result
 from nmqfeed.config import Config
-from nmqfeed.units import counted
+from nmqfeed.util.units import counted
 
 _ACTIONS = ("FILE", "STDIOFILE", "PIPE", "SPIPE", "XPIPE", "EXEC", "NOOP", "DBFILE")
 _FEED_TYPES = r"\b(ANY|EXP|NMC2|FNEXRAD|NGRID)\b"

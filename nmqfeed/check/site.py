@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from nmqfeed import mounts
 from nmqfeed.check import Result, subscribers, trial
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import DirectorySubscriber, LdmSubscriber
@@ -19,7 +18,8 @@ from nmqfeed.store import disks, meaning, staging
 from nmqfeed.store.allowance import DAILY_SHARE
 from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, STORE_FAULTS, Ledger, describe, is_lost
 from nmqfeed.store.retention import Plan
-from nmqfeed.units import counted, duration_text, size_text
+from nmqfeed.util import mounts
+from nmqfeed.util.units import counted, duration_text, size_text
 
 _STATE_DIRECTORY = Path("/var/lib/nmqfeed")  # all that the shipped unit may write
 _LOW_SPACE, _NO_SPACE = 10**10, 2 * 10**8

@@ -19,7 +19,7 @@ from nmqfeed.config.subscribers import (
 )
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.units import duration_text
+from nmqfeed.util.units import duration_text
 
 
 def check(config: Config) -> Iterator[Result]:

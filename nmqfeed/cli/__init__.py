@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from nmqfeed import __version__
-from nmqfeed.logs import printable
+from nmqfeed.util.logs import printable
 
 _COMMANDS = {
     "service": ("run", "check", "demo"),

@@ -16,9 +16,9 @@ from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.pool import cores
 from nmqfeed.ingest.task import PRELOAD
-from nmqfeed.logs import printable
 from nmqfeed.store.records import Outcome
-from nmqfeed.units import counted
+from nmqfeed.util.logs import printable
+from nmqfeed.util.units import counted
 
 
 def load_for_writing(path: Path) -> Config:

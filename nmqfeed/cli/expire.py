@@ -16,7 +16,7 @@ from nmqfeed.store import deletion, disks
 from nmqfeed.store.allowance import Allowance
 from nmqfeed.store.ledger import FILE_NAME, Ledger, unless_disk_is_full
 from nmqfeed.store.retention import Amount, Expiry, Plan
-from nmqfeed.units import counted, size_text
+from nmqfeed.util.units import counted, size_text
 
 
 @click.command()

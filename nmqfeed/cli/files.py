@@ -12,7 +12,6 @@ from typing import Any
 
 import click
 
-from nmqfeed import durable
 from nmqfeed.bulk.runner import Runner
 from nmqfeed.catalog import Catalog
 from nmqfeed.cli import options
@@ -20,8 +19,9 @@ from nmqfeed.cli.output import say
 from nmqfeed.formats.report import inspect_file
 from nmqfeed.ingest.pool import WorkerDied, cores
 from nmqfeed.ingest.task import condemn
-from nmqfeed.logs import printable
-from nmqfeed.units import MAX_SIZE
+from nmqfeed.util import durable
+from nmqfeed.util.logs import printable
+from nmqfeed.util.units import MAX_SIZE
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 _inputs = click.argument("inputs", nargs=-1, required=True, type=_INPUT)

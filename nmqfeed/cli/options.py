@@ -10,8 +10,8 @@ import click
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import SUFFIXES
-from nmqfeed.times import parse_time
-from nmqfeed.units import parse_height
+from nmqfeed.util.times import parse_time
+from nmqfeed.util.units import parse_height
 
 if TYPE_CHECKING:
     from nmqfeed.config import Config

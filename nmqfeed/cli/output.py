@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 
 import click
 
-from nmqfeed.logs import printable
+from nmqfeed.util.logs import printable
 
 if TYPE_CHECKING:
     from rich.text import Text

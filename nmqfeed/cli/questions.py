@@ -19,9 +19,9 @@ from nmqfeed.cli import options
 from nmqfeed.cli.output import say, table
 from nmqfeed.config import Config
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.times import iso
 from nmqfeed.tracking.rules import CycleStatus, TileStatus
-from nmqfeed.units import counted, duration_text
+from nmqfeed.util.times import iso
+from nmqfeed.util.units import counted, duration_text
 
 _STYLES = {"complete": "green", "pending": "dim", "partial": "yellow", "missing": "bold red"}
 _LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late, D delayed, R revised, * not final"

@@ -18,8 +18,8 @@ from nmqfeed.config.values import not_among
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import files, outbox
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.times import iso
-from nmqfeed.units import counted
+from nmqfeed.util.times import iso
+from nmqfeed.util.units import counted
 
 _BATCH = 500  # events in one transaction, during which ingest waits
 

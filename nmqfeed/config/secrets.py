@@ -12,7 +12,7 @@ from typing import Annotated, Self
 from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
 from nmqfeed.config.values import Location, Section
-from nmqfeed.durable import open_regular
+from nmqfeed.util.durable import open_regular
 
 CREDENTIALS_VARIABLE = "CREDENTIALS_DIRECTORY"  # systemd sets it for a unit that has LoadCredential=
 VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")

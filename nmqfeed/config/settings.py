@@ -27,8 +27,8 @@ from nmqfeed.config.values import (
     not_among,
     parse_address,
 )
-from nmqfeed.times import DAY
-from nmqfeed.units import MAX_SIZE
+from nmqfeed.util.times import DAY
+from nmqfeed.util.units import MAX_SIZE
 
 
 class Spool(Section):

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
 from nmqfeed.config import paths
-from nmqfeed.times import parse_time
-from nmqfeed.units import parse_duration, parse_size
+from nmqfeed.util.times import parse_time
+from nmqfeed.util.units import parse_duration, parse_size
 
 T = TypeVar("T")
 _CAPITAL_M = re.compile(r"(?<=\d)\s*M(?![A-Za-z])")

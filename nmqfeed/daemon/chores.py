@@ -11,7 +11,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from nmqfeed import durable
 from nmqfeed.daemon import narration
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer
@@ -21,6 +20,7 @@ from nmqfeed.ingest.pipeline import Listener, Pipeline
 from nmqfeed.serve.metrics import Metrics
 from nmqfeed.store import allowance, meaning, outbox
 from nmqfeed.store.ledger import NEEDS_REINDEX, STORE_FAULTS, DiskAway, describe
+from nmqfeed.util import durable
 
 _DRAFT_AGE = 60
 _UNWRITABLE = "the data folder cannot be written"

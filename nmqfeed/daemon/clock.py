@@ -2,11 +2,11 @@
 
 import time
 
-from nmqfeed import logs
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import future
-from nmqfeed.times import Clock, iso
-from nmqfeed.units import duration_text
+from nmqfeed.util import logs
+from nmqfeed.util.times import Clock, iso
+from nmqfeed.util.units import duration_text
 
 
 class ClockWatch:

@@ -4,7 +4,6 @@ import asyncio
 import threading
 import time
 
-from nmqfeed import logs
 from nmqfeed.config import Config
 from nmqfeed.config.settings import Retention
 from nmqfeed.serve.metrics import Metrics
@@ -12,8 +11,9 @@ from nmqfeed.store import deletion, meaning
 from nmqfeed.store.allowance import Allowance
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.retention import Amount, Plan
-from nmqfeed.times import Clock
-from nmqfeed.units import counted, size_text
+from nmqfeed.util import logs
+from nmqfeed.util.times import Clock
+from nmqfeed.util.units import counted, size_text
 
 _PAUSE = 0.05  # seconds between batches, in which ingest gets the ledger
 

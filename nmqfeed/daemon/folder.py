@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from nmqfeed import durable, logs
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import allowance, disks, losses, staging
 from nmqfeed.store.keeper import LedgerKeeper
 from nmqfeed.store.ledger import FILE_NAME, DiskAway
-from nmqfeed.times import Clock
-from nmqfeed.units import counted
+from nmqfeed.util import durable, logs
+from nmqfeed.util.times import Clock
+from nmqfeed.util.units import counted
 
 
 class DataFolder:

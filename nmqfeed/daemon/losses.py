@@ -3,8 +3,8 @@
 from nmqfeed.store import losses
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.losses import Losses
-from nmqfeed.times import DAY, Clock
-from nmqfeed.units import counted
+from nmqfeed.util.times import DAY, Clock
+from nmqfeed.util.units import counted
 
 
 class LossWatch:

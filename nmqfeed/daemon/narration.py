@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from nmqfeed import __version__, logs
+from nmqfeed import __version__
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committed
 from nmqfeed.store.records import Outcome, Refused
-from nmqfeed.times import iso
 from nmqfeed.tracking.rules import CycleStatus
-from nmqfeed.units import duration_text
+from nmqfeed.util import logs
+from nmqfeed.util.times import iso
+from nmqfeed.util.units import duration_text
 
 
 def started(config: Config, url: str) -> None:

@@ -10,7 +10,6 @@ from contextlib import ExitStack, suppress
 from enum import Enum, auto
 from pathlib import Path
 
-from nmqfeed import logs
 from nmqfeed.config import Config, ConfigError, load
 from nmqfeed.config.values import Address
 from nmqfeed.daemon import narration
@@ -29,7 +28,8 @@ from nmqfeed.serve.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.serve.gauges import Gauges
 from nmqfeed.serve.metrics import Metrics
 from nmqfeed.store.ledger import STORE_FAULTS, DiskAway, describe, is_disk_full
-from nmqfeed.times import Clock
+from nmqfeed.util import logs
+from nmqfeed.util.times import Clock
 
 _STOP_GRACE = 8  # seconds; after that a thread that is stuck on a dead disk is abandoned, which is as safe as a crash
 _NEED_RESTART = ("data_dir", "listen")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from nmqfeed.catalog import Grid
 from nmqfeed.catalog.grids import NMQ
 from nmqfeed.demo import weather
-from nmqfeed.times import stamp
+from nmqfeed.util.times import stamp
 
 _STEP = 0.1  # degrees; ten times as coarse as NMQ
 _ERROR_PAGE = b"<html><head><title>503 Service Unavailable</title></head><body>simulated</body></html>\n"

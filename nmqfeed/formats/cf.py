@@ -10,7 +10,7 @@ from nmqfeed.formats.model import Array, Header, Planes, Variable
 from nmqfeed.formats.netcdf_nmq import variable_name
 from nmqfeed.formats.reader import coordinates
 from nmqfeed.formats.tally import classify
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 
 Attributes = dict[str, Any]
 MEASURED, NO_ECHO, NO_COVERAGE = range(3)

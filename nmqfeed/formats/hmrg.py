@@ -22,7 +22,7 @@ from nmqfeed.formats.model import (
     text,
 )
 from nmqfeed.formats.stream import Stream
-from nmqfeed.times import to_datetime
+from nmqfeed.util.times import to_datetime
 
 MARKS = {b"LL  ": 36}
 

@@ -7,10 +7,10 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from nmqfeed.catalog import Catalog
-from nmqfeed.durable import open_regular
 from nmqfeed.formats.model import BadFile, Block, Header, Reason, Variable
-from nmqfeed.times import DAY, iso, time_in_name
-from nmqfeed.units import duration_text
+from nmqfeed.util.durable import open_regular
+from nmqfeed.util.times import DAY, iso, time_in_name
+from nmqfeed.util.units import duration_text
 
 MAX_FUTURE = DAY
 _CLOCK_SLACK = 600

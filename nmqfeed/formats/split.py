@@ -13,7 +13,7 @@ from nmqfeed.formats.boundaries import begins_product, next_start
 from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Block, Header, Reason
 from nmqfeed.formats.registry import FORMATS
 from nmqfeed.formats.stream import GZIP_MAGIC, HEAD_BYTES, Gzip, Plain, Stream
-from nmqfeed.units import MAX_SIZE, size_text
+from nmqfeed.util.units import MAX_SIZE, size_text
 
 T = TypeVar("T")
 Consumer = Callable[[Header, Iterator[Block]], T]

@@ -9,7 +9,7 @@ from xxhash import xxh3_128
 from zlib_ng import zlib_ng  # on mosaics, with their long runs, twice as fast as ISA-L
 
 from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Reason
-from nmqfeed.units import size_text
+from nmqfeed.util.units import size_text
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
 GZIP_WBITS = 31

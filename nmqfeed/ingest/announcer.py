@@ -13,8 +13,8 @@ from nmqfeed.store.archive import Added
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Outcome, Version
 from nmqfeed.store.selection import Selection
-from nmqfeed.times import iso, parse_time
 from nmqfeed.tracking.rules import CycleStatus, Timeliness, cycles_of
+from nmqfeed.util.times import iso, parse_time
 
 _FINALS_AT_ONCE = 50
 

@@ -9,7 +9,7 @@ from typing import Literal
 
 from nmqfeed.formats.model import BadFile
 from nmqfeed.store.records import Via
-from nmqfeed.times import time_in_name
+from nmqfeed.util.times import time_in_name
 
 CAPACITY = 10_000  # for scans, and as many again for events. Further files are counted, and found by a later scan.
 

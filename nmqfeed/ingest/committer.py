@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from nmqfeed import durable
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, Punctuality
 from nmqfeed.ingest.task import Examined, Task
@@ -17,7 +16,8 @@ from nmqfeed.store.archive import Archive
 from nmqfeed.store.ledger import NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.store.quarantine import Quarantine
 from nmqfeed.store.records import Accepted, Outcome, Staged, Via
-from nmqfeed.times import Clock
+from nmqfeed.util import durable
+from nmqfeed.util.times import Clock
 
 
 @dataclass(frozen=True)

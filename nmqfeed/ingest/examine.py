@@ -12,7 +12,7 @@ from pathlib import Path
 from xxhash import xxh3_128
 from zlib_ng import zlib_ng
 
-from nmqfeed import durable, hook
+from nmqfeed import hook
 from nmqfeed.catalog import Catalog
 from nmqfeed.formats.model import BadFile, Reason
 from nmqfeed.formats.report import Report, Summary, judge, summarize
@@ -20,10 +20,11 @@ from nmqfeed.formats.split import Piece, split, too_large
 from nmqfeed.formats.stream import GZIP_WBITS
 from nmqfeed.ingest.task import Examined, Task
 from nmqfeed.ingest.writers import has_writer
-from nmqfeed.logs import printable
 from nmqfeed.store import naming
 from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
 from nmqfeed.store.seen import Seen, signature
+from nmqfeed.util import durable
+from nmqfeed.util.logs import printable
 
 _BREATH = 0.2  # a file that changed this recently is probably in the middle of a write
 _OPEN_PATIENCE = 12  # times `settle`, for a file that is known to be open

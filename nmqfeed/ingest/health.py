@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nmqfeed import logs
+from nmqfeed.util import logs
 
 
 class Health:

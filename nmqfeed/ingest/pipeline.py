@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import ParamSpec, Protocol, TypeVar
 
-from nmqfeed import logs
 from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.backlog import Backlog, Job
 from nmqfeed.ingest.committer import Committed, Committer
@@ -21,6 +20,7 @@ from nmqfeed.ingest.writers import remove_if_finished
 from nmqfeed.store import seen
 from nmqfeed.store.ledger import STORE_FAULTS, describe
 from nmqfeed.store.records import Via
+from nmqfeed.util import logs
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -13,7 +13,6 @@ from watchdog import events
 from watchdog.observers import Observer
 from watchdog.observers.api import BaseObserver
 
-from nmqfeed import logs
 from nmqfeed.config import Config
 from nmqfeed.ingest.backlog import CAPACITY, Backlog, freshness
 from nmqfeed.ingest.health import Health
@@ -21,7 +20,8 @@ from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import seen
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger, describe
 from nmqfeed.store.records import Via
-from nmqfeed.times import Clock
+from nmqfeed.util import logs
+from nmqfeed.util.times import Clock
 
 _EVENTS: list[type[events.FileSystemEvent]] = [
     *(events.FileCreatedEvent, events.FileModifiedEvent, events.FileClosedEvent, events.FileMovedEvent),

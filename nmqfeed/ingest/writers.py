@@ -7,9 +7,10 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from nmqfeed import hook, mounts
+from nmqfeed import hook
 from nmqfeed.store.records import Via
 from nmqfeed.store.seen import signature
+from nmqfeed.util import mounts
 
 _PQACT_HOLDS = 6 * 3600 + 600  # pqact closes a file that it has not used for six hours
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from zlib_ng import gzip_ng
 
-from nmqfeed import durable
 from nmqfeed.catalog import Catalog, fold
 from nmqfeed.catalog.products import NMQ_PRODUCTS, SUFFIXES, Target
 from nmqfeed.formats import cf, hmrg, netcdf
@@ -21,7 +20,8 @@ from nmqfeed.mosaic import derived
 from nmqfeed.mosaic.derived import Assumptions, Picked, Surface
 from nmqfeed.mosaic.parts import Parts
 from nmqfeed.mosaic.stitch import Box, Mosaic
-from nmqfeed.times import stamp
+from nmqfeed.util import durable
+from nmqfeed.util.times import stamp
 
 _gzip: Any = gzip_ng.GzipNGFile
 

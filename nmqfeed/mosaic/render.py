@@ -18,7 +18,7 @@ from nmqfeed.mosaic.convert import require_products
 from nmqfeed.mosaic.palettes import Palette
 from nmqfeed.mosaic.parts import Parts
 from nmqfeed.mosaic.stitch import Box, Mosaic
-from nmqfeed.times import to_datetime
+from nmqfeed.util.times import to_datetime
 
 WIDTH = 1400
 PAPER, INK, FAINT, OUTLINE, BORDER = "#161b22", "#f0f3f6", "#aab4c0", "#c3ccd6", "#e3b341"

@@ -11,7 +11,7 @@ from nmqfeed.catalog.products import NMQ_PRODUCTS
 from nmqfeed.formats.model import Array, Header, Incompatible
 from nmqfeed.mosaic import coding
 from nmqfeed.mosaic.parts import Part
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 
 
 class Box(NamedTuple):

@@ -7,7 +7,7 @@ from nmqfeed import history
 from nmqfeed.catalog.feed import Feed, cycle_of
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.times import DAY
+from nmqfeed.util.times import DAY
 
 _NEWEST_FILES = 288  # of each series; enough to see past a day of backfill at NMQ's cadence
 _NEWEST_ARRIVALS = 2000

@@ -2,7 +2,6 @@
 
 import asyncio
 
-from nmqfeed import logs
 from nmqfeed.config import Config
 from nmqfeed.serve.delivery import Delivery, explain
 from nmqfeed.serve.gauges import Service
@@ -10,6 +9,7 @@ from nmqfeed.serve.metrics import Metrics
 from nmqfeed.serve.senders.programs import GRACE_SECONDS
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import Ledger
+from nmqfeed.util import logs
 
 STOP_SECONDS = GRACE_SECONDS + 1  # the longest that `stop` takes
 _REMOVED_POLL, _QUIET_POLL = 1, 60  # seconds between looks for removed subscribers: while there is one, and otherwise

@@ -17,8 +17,8 @@ from nmqfeed.serve.gauges import Service
 from nmqfeed.serve.lanes import ThreadLane
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.times import iso
-from nmqfeed.units import parse_height
+from nmqfeed.util.times import iso
+from nmqfeed.util.units import parse_height
 
 _TYPES = {".gz": "application/gzip", ".netcdf": "application/x-netcdf"}
 

@@ -4,11 +4,11 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from nmqfeed import logs
 from nmqfeed.formats.model import BadFile, Incompatible
 from nmqfeed.history import BadQuestion, NotFound
 from nmqfeed.ingest.pool import WorkerDied
 from nmqfeed.store.ledger import STORE_FAULTS, describe
+from nmqfeed.util import logs
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from nmqfeed import history, logs
+from nmqfeed import history
 from nmqfeed.bulk.export import common_time
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import DirectorySubscriber, Subscriber, WebhookSubscriber
@@ -13,6 +13,7 @@ from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.outbox import Event
 from nmqfeed.store.records import Version
+from nmqfeed.util import logs
 
 _COMPANION_SECONDS = 60  # how far apart the stamps of one tile's files can be
 

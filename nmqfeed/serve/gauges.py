@@ -15,8 +15,8 @@ from nmqfeed.ingest.health import Health
 from nmqfeed.serve import arrivals
 from nmqfeed.store import files, outbox, quarantine
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger
-from nmqfeed.times import Clock
 from nmqfeed.tracking.rules import TileStatus
+from nmqfeed.util.times import Clock
 
 Sample = tuple[str, tuple[str, ...], float]
 _MOST_INCOMPLETE_CYCLES = 3

@@ -14,7 +14,7 @@ from nmqfeed.history import BadQuestion, NotFound
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.selection import Selection
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 
 CACHE_BYTES = 1 << 24  # for the page, and as much for other clients
 _DEFAULT_HEIGHT = 3000

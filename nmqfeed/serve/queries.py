@@ -17,7 +17,7 @@ from nmqfeed.history import BadQuestion
 from nmqfeed.serve import arrivals
 from nmqfeed.store import files, quarantine
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.times import DAY, iso, iso_or_none, parse_time
+from nmqfeed.util.times import DAY, iso, iso_or_none, parse_time
 
 MAX_RANGE = 93 * DAY
 _QUICK_CYCLES = 30  # the page asks for 13

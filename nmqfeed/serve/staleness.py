@@ -3,7 +3,7 @@
 from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.store import newest, outbox
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.units import duration_text
+from nmqfeed.util.units import duration_text
 
 _PAGE = 1000
 _FILE_SERIES = ("grid", "tile", "product", "format", "level")

@@ -14,7 +14,6 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
-from nmqfeed import logs
 from nmqfeed.serve import pictures, queries
 from nmqfeed.serve.downloads import Downloads
 from nmqfeed.serve.errors import errors_as_json
@@ -22,7 +21,8 @@ from nmqfeed.serve.gauges import Service
 from nmqfeed.serve.lanes import ProcessLane, ThreadLane
 from nmqfeed.serve.stream import EventStream
 from nmqfeed.store.ledger import STORE_FAULTS
-from nmqfeed.units import parse_height
+from nmqfeed.util import logs
+from nmqfeed.util.units import parse_height
 
 _PAGE = Path(__file__).with_name("page")
 _PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}

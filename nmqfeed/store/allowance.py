@@ -19,7 +19,7 @@ from nmqfeed.store import files, quarantine
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.store.retention import Expiry, Lifetimes
-from nmqfeed.times import DAY
+from nmqfeed.util.times import DAY
 
 DAILY_SHARE = 0.05
 _SHORT_WHILE = 3600  # seconds on top of the time between passes; enough for a reboot

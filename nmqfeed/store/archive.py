@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from nmqfeed import durable
 from nmqfeed.store import files, naming
 from nmqfeed.store.disks import ArchiveDisk
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Accepted, Outcome, Staged, Version, succession
+from nmqfeed.util import durable
 
 
 @dataclass(frozen=True)

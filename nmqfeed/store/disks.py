@@ -9,12 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from nmqfeed import mounts
 from nmqfeed.config import Config
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import DiskAway, Ledger
 from nmqfeed.store.records import Version
-from nmqfeed.units import counted
+from nmqfeed.util import mounts
+from nmqfeed.util.units import counted
 
 _KEY = "archive_place"
 _WITNESS_SERIES = 50

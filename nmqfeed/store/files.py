@@ -9,7 +9,7 @@ from typing import Any
 from nmqfeed.store import naming
 from nmqfeed.store.ledger import Ledger, marks
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Series, Staged, Version
-from nmqfeed.times import DAY
+from nmqfeed.util.times import DAY
 
 _SELECT = """SELECT files.id, series, valid_time, digest, arrived, position, live, radars, covered, gzipped, current,
     expired, archived, size, sha256, (SELECT min(created) FROM arrivals WHERE file = files.id)

@@ -5,10 +5,10 @@ import shutil
 import sqlite3
 from contextlib import suppress
 
-from nmqfeed import durable
 from nmqfeed.store import staging
 from nmqfeed.store.ledger import FILE_NAME, KEPT_LINKS, SUFFIXES, DamagedLedger, DiskAway, Ledger, identity
-from nmqfeed.times import stamp
+from nmqfeed.util import durable
+from nmqfeed.util.times import stamp
 
 
 class LedgerKeeper:

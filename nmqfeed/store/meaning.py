@@ -7,8 +7,8 @@ from nmqfeed.config import Config
 from nmqfeed.store import quarantine
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.retention import Amount
-from nmqfeed.times import DAY
-from nmqfeed.units import counted, size_text
+from nmqfeed.util.times import DAY
+from nmqfeed.util.units import counted, size_text
 
 _UNITS = {"year": 366 * DAY, "month": 30.5 * DAY, "day": DAY, "hour": 3600, "minute": 60}
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from nmqfeed.catalog import Geometry, fold
 from nmqfeed.catalog.products import DERIVED, FIELD_SET, OTHER, STORM_FIELDS, STORM_SET
 from nmqfeed.store.records import Series, Version
-from nmqfeed.times import parse_time, stamp, to_datetime
+from nmqfeed.util.times import parse_time, stamp, to_datetime
 
 UNKNOWN_GRID = "unknown"
 REVISIONS = "revisions"

@@ -4,10 +4,10 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from nmqfeed import logs
 from nmqfeed.store.ledger import Ledger, marks
-from nmqfeed.times import DAY, parse_time, to_datetime
-from nmqfeed.units import counted
+from nmqfeed.util import logs
+from nmqfeed.util.times import DAY, parse_time, to_datetime
+from nmqfeed.util.units import counted
 
 KEPT = 7 * DAY  # how long a client of the event stream may be away, and how long a removed subscriber's backlog stays
 _REMOVED_AT = "removed_subscribers"  # in `meta`: as JSON, when each was first found to have a backlog and no settings

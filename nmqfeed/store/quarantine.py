@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from nmqfeed import durable
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Arrival, Outcome, Refused, Staged
-from nmqfeed.times import iso
+from nmqfeed.util import durable
+from nmqfeed.util.times import iso
 
 NOTE_SUFFIX = ".reason.json"
 

@@ -12,9 +12,9 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 
-from nmqfeed import durable
 from nmqfeed.store.ledger import StoreError
 from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
+from nmqfeed.util import durable
 
 
 def try_lock(path: Path, mode: int = fcntl.LOCK_EX) -> int | None:

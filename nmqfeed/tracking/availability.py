@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmqfeed.catalog.feed import Feed, cycle_of
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 
 Floats = NDArray[np.float64]
 PERCENTILES = (50, 90, 99)

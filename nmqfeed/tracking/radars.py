@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from nmqfeed.catalog.radars import CANADIAN_LAG, NETWORKS, network
 from nmqfeed.store.records import Version
-from nmqfeed.times import DAY, iso_or_none
+from nmqfeed.util.times import DAY, iso_or_none
 
 LOOKBACK = DAY
 

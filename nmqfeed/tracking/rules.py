@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 from nmqfeed.catalog.feed import Feed, cycle_of
 from nmqfeed.store.records import Series, Version, succession
-from nmqfeed.times import iso
 from nmqfeed.tracking.radars import Radars, RadarUse, judge_radars
+from nmqfeed.util.times import iso
 
 State = Literal["complete", "pending", "partial", "missing"]
 Timeliness = Literal["on_time", "delayed", "late"]

@@ -6,7 +6,7 @@ import pytest
 
 from nmqfeed.config import ConfigError, load
 from nmqfeed.config.values import Program, Section
-from nmqfeed.times import DAY, parse_time
+from nmqfeed.util.times import DAY, parse_time
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import time
 import psutil
 import pytest
 
-from nmqfeed import logs
+from nmqfeed.util import logs
 from tests.harness import ROOT, tool, tree, wait_for
 from tests.writers import T0, gz, hmrg, netcdf, volume
 

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from nmqfeed import mounts
 from nmqfeed.ingest import writers
 from nmqfeed.store.seen import signature
+from nmqfeed.util import mounts
 from tests.writers import hmrg
 
 

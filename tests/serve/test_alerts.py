@@ -12,7 +12,7 @@ from nmqfeed.serve import arrivals
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged
-from nmqfeed.times import DAY, iso
+from nmqfeed.util.times import DAY, iso
 from tests.harness import ROOT, tool
 from tests.writers import T0, hmrg
 

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 from tests.harness import tool
 from tests.writers import T0, hmrg, netcdf, volume
 

@@ -14,7 +14,7 @@ from nmqfeed.serve.event_files import files_of
 from nmqfeed.serve.senders.parcel import Undeliverable
 from nmqfeed.serve.staleness import Staleness
 from nmqfeed.store import outbox
-from nmqfeed.times import DAY, iso
+from nmqfeed.util.times import DAY, iso
 from tests.writers import T0, hmrg
 
 GOOD_FEED_TYPES = ["EXP", "nmc2", "FT30", "604", "IDS|DDPLUS", "EXP + NGRID", "ANY-(WMO|NPORT)", "~EXP", "WMO-HDS"]

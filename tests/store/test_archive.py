@@ -7,9 +7,9 @@ import sqlite3
 
 import pytest
 
-from nmqfeed import durable
 from nmqfeed.store import ledger as ledgers
 from nmqfeed.store.ledger import Ledger, StoreError
+from nmqfeed.util import durable
 from tests import writers
 from tests.harness import tree
 from tests.writers import T0, gz, hmrg, metadata, netcdf

@@ -7,7 +7,7 @@ from nmqfeed.config.secrets import Secret
 from nmqfeed.config.subscribers import TEMPLATE_FIELDS, CommandSubscriber, fill
 from nmqfeed.serve.senders.parcel import Failed, Parcel
 from nmqfeed.serve.senders.programs import Program, inherited_environment
-from nmqfeed.times import to_datetime
+from nmqfeed.util.times import to_datetime
 
 
 async def send(settings: CommandSubscriber, parcel: Parcel) -> None:

@@ -7,7 +7,6 @@ import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nmqfeed import durable
 from nmqfeed.bulk import export
 from nmqfeed.config.subscribers import DirectorySubscriber, fill, names_one_time
 from nmqfeed.formats.model import BadFile, Incompatible
@@ -15,7 +14,8 @@ from nmqfeed.ingest.announcer import selection
 from nmqfeed.serve.senders.parcel import Parcel, Skipped, Undeliverable
 from nmqfeed.store import newest
 from nmqfeed.store.records import Version
-from nmqfeed.times import to_datetime
+from nmqfeed.util import durable
+from nmqfeed.util.times import to_datetime
 
 
 class _Target(NamedTuple):

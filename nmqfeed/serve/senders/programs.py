@@ -15,10 +15,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
-from nmqfeed import logs
 from nmqfeed.config import Config
 from nmqfeed.config.secrets import CREDENTIALS_VARIABLE, redact
 from nmqfeed.serve.senders.parcel import Failed
+from nmqfeed.util import logs
 
 GRACE_SECONDS = 5  # that a program is given after SIGTERM
 _OUTPUT_READ = 1 << 16  # bytes: far more than is shown, so that a secret is hidden before the text is cut

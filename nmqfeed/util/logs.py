@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from typing import Any
 
-from nmqfeed.times import iso
+from nmqfeed.util.times import iso
 
 _WINDOW = 60
 _LINES_PER_WINDOW = {logging.DEBUG: 2000, logging.INFO: 1000}  # of one kind; warnings and errors get fewer

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from nmqfeed.units import parse_duration
+from nmqfeed.util.units import parse_duration
 
 Clock = Callable[[], float]
 DAY = 86400
