@@ -8,13 +8,13 @@ from dataclasses import replace
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
-from nmqfeed.ingest.pool import WorkerDied
 from nmqfeed.ingest.task import Task
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import seen
 from nmqfeed.store.ledger import STORE_FAULTS, describe
 from nmqfeed.store.quarantine import Entry
 from nmqfeed.store.records import Outcome, Refused
+from nmqfeed.workers.pool import WorkerDied
 
 Tally = Counter[str]  # by outcome, and `unchanged` and `failed`
 

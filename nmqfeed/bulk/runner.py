@@ -7,8 +7,8 @@ from concurrent.futures import Executor, Future
 from contextlib import ExitStack
 from typing import Any, Protocol, Self, TypeVar
 
-from nmqfeed.ingest.pool import WorkerDied, WorkerPool
 from nmqfeed.ingest.task import STRIKES
+from nmqfeed.workers.pool import WorkerDied, WorkerPool
 
 K = TypeVar("K")
 T = TypeVar("T")

@@ -31,8 +31,8 @@ def _explain(error: Exception) -> tuple[str, int] | None:
     from nmqfeed.config import ConfigError
     from nmqfeed.formats.model import BadFile, Incompatible
     from nmqfeed.history import BadQuestion
-    from nmqfeed.ingest.pool import WorkerDied
     from nmqfeed.store.ledger import StoreError, describe
+    from nmqfeed.workers.pool import WorkerDied
 
     if isinstance(error, ConfigError | BadQuestion):
         return str(error), 2

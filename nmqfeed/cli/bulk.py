@@ -14,11 +14,11 @@ from nmqfeed.cli import options
 from nmqfeed.cli.output import Bar, say, summary
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
-from nmqfeed.ingest.pool import cores
 from nmqfeed.ingest.task import PRELOAD
 from nmqfeed.store.records import Outcome
 from nmqfeed.util.logs import printable
 from nmqfeed.util.units import counted
+from nmqfeed.workers.pool import cores
 
 
 def load_for_writing(path: Path) -> Config:

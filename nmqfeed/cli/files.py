@@ -17,11 +17,11 @@ from nmqfeed.catalog import Catalog
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say
 from nmqfeed.formats.report import inspect_file
-from nmqfeed.ingest.pool import WorkerDied, cores
 from nmqfeed.ingest.task import condemn
 from nmqfeed.util import durable
 from nmqfeed.util.logs import printable
 from nmqfeed.util.units import MAX_SIZE
+from nmqfeed.workers.pool import WorkerDied, cores
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 _inputs = click.argument("inputs", nargs=-1, required=True, type=_INPUT)

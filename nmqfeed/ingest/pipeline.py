@@ -14,13 +14,13 @@ from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.backlog import Backlog, Job
 from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.health import Health
-from nmqfeed.ingest.pool import WorkerDied, WorkerPool
 from nmqfeed.ingest.watcher import Watcher
 from nmqfeed.ingest.writers import remove_if_finished
 from nmqfeed.store import seen
 from nmqfeed.store.ledger import STORE_FAULTS, describe
 from nmqfeed.store.records import Via
 from nmqfeed.util import logs
+from nmqfeed.workers.pool import WorkerDied, WorkerPool
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.formats.model import BadFile, Reason
-from nmqfeed.ingest.pool import WorkerDied, WorkerHung
 from nmqfeed.store.records import Arrival, Staged, Via
 from nmqfeed.store.seen import Seen
+from nmqfeed.workers.pool import WorkerDied, WorkerHung
 
 STRIKES = 3  # workers that one file may cost before it is quarantined
 PRELOAD = "nmqfeed.ingest.examine"

@@ -5,7 +5,6 @@ from contextlib import suppress
 from enum import StrEnum
 
 from nmqfeed.config.secrets import SecretError, redact
-from nmqfeed.ingest.pool import WorkerDied, WorkerPool
 from nmqfeed.serve.event_files import files_of
 from nmqfeed.serve.gauges import Service
 from nmqfeed.serve.ledger_thread import LedgerThread
@@ -17,6 +16,7 @@ from nmqfeed.serve.staleness import Staleness
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger, describe
 from nmqfeed.util import logs
+from nmqfeed.workers.pool import WorkerDied, WorkerPool
 
 _POLL = 1  # for events from other processes; the daemon's own wake it at once
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 60

@@ -6,9 +6,9 @@ from aiohttp import web
 
 from nmqfeed.formats.model import BadFile, Incompatible
 from nmqfeed.history import BadQuestion, NotFound
-from nmqfeed.ingest.pool import WorkerDied
 from nmqfeed.store.ledger import STORE_FAULTS, describe
 from nmqfeed.util import logs
+from nmqfeed.workers.pool import WorkerDied
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 
 from aiohttp import web
 
-from nmqfeed.ingest.pool import WorkerPool
+from nmqfeed.workers.pool import WorkerPool
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from nmqfeed.ingest.pool import WorkerDied, WorkerHung, WorkerPool
+from nmqfeed.workers.pool import WorkerDied, WorkerHung, WorkerPool
 from tests.harness import wait_for
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nmqfeed.config import Config
-from nmqfeed.ingest.pool import WorkerPool
 from nmqfeed.serve.ledger_thread import LedgerThread
 from nmqfeed.store import naming
 from nmqfeed.store.outbox import Event
 from nmqfeed.store.records import Series, Version
+from nmqfeed.workers.pool import WorkerPool
 
 if TYPE_CHECKING:
     from nmqfeed.serve.senders.programs import ProgramRunner

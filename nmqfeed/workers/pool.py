@@ -10,7 +10,7 @@ from concurrent.futures import Executor, Future
 from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar
 
-from nmqfeed.ingest.worker import ENVIRONMENT, Worker, WorkerDied, WorkerHung
+from nmqfeed.workers.process import ENVIRONMENT, Worker, WorkerDied, WorkerHung
 
 __all__ = ["WorkerDied", "WorkerHung", "WorkerPool", "cores"]
 

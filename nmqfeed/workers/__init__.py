@@ -1,0 +1,1 @@
+"""Worker processes, for whoever has work that can crash, hang or take long."""
