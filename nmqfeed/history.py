@@ -10,17 +10,17 @@ from urllib.parse import quote
 from nmqfeed.catalog import Catalog, fold, tile_name
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_SET
+from nmqfeed.completeness import radars, rules
+from nmqfeed.completeness.rules import CycleStatus
 from nmqfeed.config.values import FORMAT_NAMES, not_among
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Series, Version, succession
 from nmqfeed.store.selection import Selection
-from nmqfeed.tracking import radars, rules
-from nmqfeed.tracking.rules import CycleStatus
 from nmqfeed.util.times import iso, iso_or_none
 
 if TYPE_CHECKING:
-    from nmqfeed.tracking.availability import Availability
+    from nmqfeed.completeness.availability import Availability
 
 RECENT = 3600
 MAX_CYCLES = 200_000
@@ -162,7 +162,7 @@ def newest_valid_time(ledger: Ledger, feed: Feed, now: float, tile: str | None =
 def report(ledger: Ledger, feed: Feed, start: float, end: float, now: float) -> Iterator["Availability"]:
     import numpy as np
 
-    from nmqfeed.tracking.availability import availability
+    from nmqfeed.completeness.availability import availability
 
     sql = """SELECT valid_time, arrived, live FROM files INDEXED BY files_by_series
         WHERE series = ? AND valid_time BETWEEN ? AND ?"""

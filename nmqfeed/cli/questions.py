@@ -17,9 +17,9 @@ from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, table
+from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.config import Config
 from nmqfeed.store.ledger import Ledger
-from nmqfeed.tracking.rules import CycleStatus, TileStatus
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted, duration_text
 

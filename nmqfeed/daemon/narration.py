@@ -3,10 +3,10 @@
 from typing import Any
 
 from nmqfeed import __version__
+from nmqfeed.completeness.rules import CycleStatus
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committed
 from nmqfeed.store.records import Outcome, Refused
-from nmqfeed.tracking.rules import CycleStatus
 from nmqfeed.util import logs
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import duration_text

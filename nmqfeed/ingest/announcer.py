@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from nmqfeed import history
 from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
+from nmqfeed.completeness.rules import CycleStatus, Timeliness, cycles_of
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.store import outbox
@@ -13,7 +14,6 @@ from nmqfeed.store.archive import Added
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Outcome, Version
 from nmqfeed.store.selection import Selection
-from nmqfeed.tracking.rules import CycleStatus, Timeliness, cycles_of
 from nmqfeed.util.times import iso, parse_time
 
 _FINALS_AT_ONCE = 50

@@ -10,12 +10,12 @@ from prometheus_client.registry import Collector
 
 from nmqfeed import history
 from nmqfeed.catalog.feed import Feed
+from nmqfeed.completeness.rules import TileStatus
 from nmqfeed.config import Config
 from nmqfeed.ingest.health import Health
 from nmqfeed.serve import arrivals
 from nmqfeed.store import files, outbox, quarantine
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger
-from nmqfeed.tracking.rules import TileStatus
 from nmqfeed.util.times import Clock
 
 Sample = tuple[str, tuple[str, ...], float]

@@ -5,11 +5,11 @@ import platform
 from prometheus_client import CollectorRegistry, Counter, Histogram, Info, ProcessCollector, disable_created_metrics
 
 from nmqfeed import __version__
+from nmqfeed.completeness.rules import CycleStatus
 from nmqfeed.config import Config
 from nmqfeed.formats.model import Reason
 from nmqfeed.ingest.committer import Committed
 from nmqfeed.store.records import Accepted, Outcome
-from nmqfeed.tracking.rules import CycleStatus
 
 _LATENCIES = (30, 60, 90, 120, 180, 240, 300, 420, 600, 900, 1200, 1800, 2400, 3600, 7200)
 _DECODE_TIMES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from nmqfeed.catalog.feed import Feed, cycle_of
+from nmqfeed.completeness.radars import Radars, RadarUse, judge_radars
 from nmqfeed.store.records import Series, Version, succession
-from nmqfeed.tracking.radars import Radars, RadarUse, judge_radars
 from nmqfeed.util.times import iso
 
 State = Literal["complete", "pending", "partial", "missing"]
