@@ -158,8 +158,8 @@ def plot(
     **choices: Any,
 ) -> None:
     """Draw a product as a PNG, from INPUTS or from the archive."""
-    from nmqfeed.mosaic.render import picture
     from nmqfeed.mosaic.stitch import Box
+    from nmqfeed.render.picture import picture
 
     if inputs and (when or tile or grid):
         raise click.UsageError("--time, --tile and --grid choose from the archive, so they do not go with INPUTS")

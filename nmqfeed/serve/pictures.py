@@ -89,7 +89,7 @@ def plan(
 
 
 def draw(plan: Plan, catalog: Catalog) -> bytes:
-    from nmqfeed.mosaic.render import picture
+    from nmqfeed.render.picture import picture
 
     return picture(
         plan.paths,

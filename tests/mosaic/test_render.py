@@ -6,7 +6,7 @@ from PIL import Image, ImageColor
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import STORM_FIELDS
-from nmqfeed.mosaic import render
+from nmqfeed.render import picture
 from tests.harness import nmqfeed
 from tests.writers import T0, grib2, hmrg, netcdf, volume
 
@@ -25,16 +25,16 @@ def test_a_core_of_one_cell_survives_and_the_three_kinds_of_nothing_differ(saved
     cells = np.full((2001, 1001), -990)
     cells[1500:] = -9990
     cells[503, 507] = 610
-    pixels = map_of(render.picture([saved(hmrg(cells, north=40, west=-90, step=0.01))], Catalog(), stitch=True))
+    pixels = map_of(picture.picture([saved(hmrg(cells, north=40, west=-90, step=0.01))], Catalog(), stitch=True))
     height, width = pixels.shape[:2]
 
     def at(lat, lon):
         return int((55 - lat) / 35 * height), int((lon + 130) / 70 * width)
 
     assert np.abs(np.argwhere(has(pixels, RED_60_DBZ)) - at(34.97, -84.93)).max() <= 1
-    assert tuple(pixels[at(27, -87)]) == ImageColor.getrgb(render.NO_ECHO)
-    assert tuple(pixels[at(24.5, -87)]) == ImageColor.getrgb(render.NO_COVERAGE)
-    assert tuple(pixels[at(25, -125)]) in map(ImageColor.getrgb, (render.MISSING, render.HATCH))
+    assert tuple(pixels[at(27, -87)]) == ImageColor.getrgb(picture.NO_ECHO)
+    assert tuple(pixels[at(24.5, -87)]) == ImageColor.getrgb(picture.NO_COVERAGE)
+    assert tuple(pixels[at(25, -125)]) in map(ImageColor.getrgb, (picture.MISSING, picture.HATCH))
     row, column = at(35, -87)  # the border of Tennessee and Alabama
     assert pixels[row - 2 : row + 3, column].max() > 60
 
@@ -45,7 +45,7 @@ def test_the_level_asked_for_is_drawn(saved, make):
     cells[3] = 620
     path = saved(make(cells))
     assert [
-        has(map_of(render.picture([path], Catalog(), height=h)), RED_60_DBZ).mean() > 0.9 for h in (None, 8000)
+        has(map_of(picture.picture([path], Catalog(), height=h)), RED_60_DBZ).mean() > 0.9 for h in (None, 8000)
     ] == [False, True]
 
 
@@ -53,14 +53,14 @@ def test_a_netcdf_volume_with_unusual_levels_is_not_drawn_at_the_wrong_one(site,
     cells = np.full((4, 21, 31), -990, "i2")
     cells[1] = 620
     path = saved(netcdf({"mrefl_mosaic": cells}, heights=(1500, 3000, 4000, 8000)))
-    assert has(map_of(render.picture([path], site.config.catalog, height=3000)), RED_60_DBZ).mean() > 0.9
+    assert has(map_of(picture.picture([path], site.config.catalog, height=3000)), RED_60_DBZ).mean() > 0.9
 
 
 def test_every_product_can_be_drawn(saved):
     path = saved(netcdf(STORM_FIELDS))
-    pictures = [render.picture([path], Catalog(), product=name, width=600) for name in STORM_FIELDS]
+    pictures = [picture.picture([path], Catalog(), product=name, width=600) for name in STORM_FIELDS]
     pictures += (
-        render.picture([saved(grib2(parameter=p))], Catalog(), width=600) for p in ((6, 0), (6, 1), (3, 0), (99, 9))
+        picture.picture([saved(grib2(parameter=p))], Catalog(), width=600) for p in ((6, 0), (6, 1), (3, 0), (99, 9))
     )
     assert len(set(pictures)) == 22 and all(len(np.unique(map_of(png)[..., 1])) > 2 for png in pictures)
 

@@ -13,11 +13,11 @@ from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.formats.model import Array, Header, Incompatible
 from nmqfeed.formats.reader import StrPath
 from nmqfeed.formats.tally import classify
-from nmqfeed.mosaic import outlines, palettes
 from nmqfeed.mosaic.convert import require_products
-from nmqfeed.mosaic.palettes import Palette
 from nmqfeed.mosaic.parts import Parts
 from nmqfeed.mosaic.stitch import Box, Mosaic
+from nmqfeed.render import outlines, palettes
+from nmqfeed.render.palettes import Palette
 from nmqfeed.util.times import to_datetime
 
 WIDTH = 1400
