@@ -24,10 +24,10 @@ from nmqfeed.ingest.committer import Committed
 from nmqfeed.ingest.health import Health
 from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.serve import web
-from nmqfeed.serve.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.serve.gauges import Gauges
 from nmqfeed.serve.metrics import Metrics
 from nmqfeed.store.ledger import STORE_FAULTS, DiskAway, describe, is_disk_full
+from nmqfeed.subscribers.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock
 

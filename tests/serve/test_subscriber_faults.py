@@ -10,10 +10,10 @@ import psutil
 
 from nmqfeed.config.subscribers import CommandSubscriber
 from nmqfeed.ingest.health import Health
-from nmqfeed.serve import delivery
-from nmqfeed.serve.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.serve.metrics import Metrics
-from nmqfeed.serve.senders import SENDERS, programs
+from nmqfeed.subscribers import delivery, programs
+from nmqfeed.subscribers.deliveries import STOP_SECONDS, Deliveries
+from nmqfeed.subscribers.senders import SENDERS
 from tests.harness import ROOT, wait_for
 from tests.writers import hmrg
 

@@ -10,10 +10,10 @@ from nmqfeed.check import subscribers as checking
 from nmqfeed.config import ConfigError, load
 from nmqfeed.config.feed_types import BITS, check_feed_type
 from nmqfeed.config.subscribers import names_one_time
-from nmqfeed.serve.event_files import files_of
-from nmqfeed.serve.senders.parcel import Undeliverable
-from nmqfeed.serve.staleness import Staleness
 from nmqfeed.store import outbox
+from nmqfeed.subscribers.event_files import files_of
+from nmqfeed.subscribers.parcel import Undeliverable
+from nmqfeed.subscribers.staleness import Staleness
 from nmqfeed.util.times import DAY, iso
 from tests.writers import T0, hmrg
 

@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from nmqfeed.config import subscribers
-from nmqfeed.serve.senders import command, directory, ldm, webhook
-from nmqfeed.serve.senders.parcel import Parcel
+from nmqfeed.subscribers.parcel import Parcel
+from nmqfeed.subscribers.senders import command, directory, ldm, webhook
 
 SENDERS: dict[type[subscribers.Subscriber], Callable[[Any, Parcel], Awaitable[None]]] = {
     subscribers.LdmSubscriber: ldm.send,

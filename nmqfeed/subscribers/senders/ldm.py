@@ -3,9 +3,9 @@
 import os
 
 from nmqfeed.config.subscribers import LdmSubscriber, fill
-from nmqfeed.serve.senders.parcel import Failed, Parcel, Undeliverable
-from nmqfeed.serve.senders.programs import Program, inherited_environment
 from nmqfeed.store.records import Version
+from nmqfeed.subscribers.parcel import Failed, Parcel, Undeliverable
+from nmqfeed.subscribers.programs import Program, inherited_environment
 from nmqfeed.util.times import to_datetime
 
 _INSERTED, _BAD_INPUT, _DUPLICATE = 0, 3, 4  # pqinsert's exit statuses

@@ -17,7 +17,7 @@ from typing import IO, NamedTuple
 
 from nmqfeed.config import Config
 from nmqfeed.config.secrets import CREDENTIALS_VARIABLE, redact
-from nmqfeed.serve.senders.parcel import Failed
+from nmqfeed.subscribers.parcel import Failed
 from nmqfeed.util import logs
 
 GRACE_SECONDS = 5  # that a program is given after SIGTERM

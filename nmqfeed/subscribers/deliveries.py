@@ -3,12 +3,12 @@
 import asyncio
 
 from nmqfeed.config import Config
-from nmqfeed.serve.delivery import Delivery, explain
 from nmqfeed.serve.gauges import Service
 from nmqfeed.serve.metrics import Metrics
-from nmqfeed.serve.senders.programs import GRACE_SECONDS
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import Ledger
+from nmqfeed.subscribers.delivery import Delivery, explain
+from nmqfeed.subscribers.programs import GRACE_SECONDS
 from nmqfeed.util import logs
 
 STOP_SECONDS = GRACE_SECONDS + 1  # the longest that `stop` takes

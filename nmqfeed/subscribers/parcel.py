@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nmqfeed.config import Config
-from nmqfeed.serve.ledger_thread import LedgerThread
 from nmqfeed.store import naming
 from nmqfeed.store.outbox import Event
 from nmqfeed.store.records import Series, Version
+from nmqfeed.subscribers.ledger_thread import LedgerThread
 from nmqfeed.workers.pool import WorkerPool
 
 if TYPE_CHECKING:
-    from nmqfeed.serve.senders.programs import ProgramRunner
+    from nmqfeed.subscribers.programs import ProgramRunner
 
 
 class Failed(Exception):

@@ -8,11 +8,11 @@ from nmqfeed.bulk.export import common_time
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import DirectorySubscriber, Subscriber, WebhookSubscriber
 from nmqfeed.ingest.announcer import selection
-from nmqfeed.serve.senders.parcel import Undeliverable
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.outbox import Event
 from nmqfeed.store.records import Version
+from nmqfeed.subscribers.parcel import Undeliverable
 from nmqfeed.util import logs
 
 _COMPANION_SECONDS = 60  # how far apart the stamps of one tile's files can be

@@ -13,7 +13,7 @@ import aiohttp
 
 from nmqfeed import __version__
 from nmqfeed.config.subscribers import Endpoint, WebhookSubscriber
-from nmqfeed.serve.senders.parcel import Failed, Parcel
+from nmqfeed.subscribers.parcel import Failed, Parcel
 
 
 async def send(settings: WebhookSubscriber, parcel: Parcel) -> None:

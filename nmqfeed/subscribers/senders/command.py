@@ -5,8 +5,8 @@ import json
 
 from nmqfeed.config.secrets import Secret
 from nmqfeed.config.subscribers import TEMPLATE_FIELDS, CommandSubscriber, fill
-from nmqfeed.serve.senders.parcel import Failed, Parcel
-from nmqfeed.serve.senders.programs import Program, inherited_environment
+from nmqfeed.subscribers.parcel import Failed, Parcel
+from nmqfeed.subscribers.programs import Program, inherited_environment
 from nmqfeed.util.times import to_datetime
 
 

@@ -5,16 +5,16 @@ from contextlib import suppress
 from enum import StrEnum
 
 from nmqfeed.config.secrets import SecretError, redact
-from nmqfeed.serve.event_files import files_of
 from nmqfeed.serve.gauges import Service
-from nmqfeed.serve.ledger_thread import LedgerThread
 from nmqfeed.serve.metrics import Metrics
-from nmqfeed.serve.senders import SENDERS
-from nmqfeed.serve.senders.parcel import Failed, Parcel, Skipped, Undeliverable
-from nmqfeed.serve.senders.programs import ProgramRunner
-from nmqfeed.serve.staleness import Staleness
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger, describe
+from nmqfeed.subscribers.event_files import files_of
+from nmqfeed.subscribers.ledger_thread import LedgerThread
+from nmqfeed.subscribers.parcel import Failed, Parcel, Skipped, Undeliverable
+from nmqfeed.subscribers.programs import ProgramRunner
+from nmqfeed.subscribers.senders import SENDERS
+from nmqfeed.subscribers.staleness import Staleness
 from nmqfeed.util import logs
 from nmqfeed.workers.pool import WorkerDied, WorkerPool
 

@@ -11,9 +11,9 @@ from nmqfeed.bulk import export
 from nmqfeed.config.subscribers import DirectorySubscriber, fill, names_one_time
 from nmqfeed.formats.model import BadFile, Incompatible
 from nmqfeed.ingest.announcer import selection
-from nmqfeed.serve.senders.parcel import Parcel, Skipped, Undeliverable
 from nmqfeed.store import newest
 from nmqfeed.store.records import Version
+from nmqfeed.subscribers.parcel import Parcel, Skipped, Undeliverable
 from nmqfeed.util import durable
 from nmqfeed.util.times import to_datetime
 
