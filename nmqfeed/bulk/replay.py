@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from nmqfeed import history
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, cycle_event, selection
+from nmqfeed.queries.cycles import RECENT, cycles_in_range, describe_file
 from nmqfeed.store import files, outbox
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Version
@@ -21,8 +21,8 @@ def _milestones(ledger: Ledger, config: Config, start: float, end: float, now: f
     ).fetchone()
     if first is None:
         return
-    span = max(start, first - history.RECENT), min(end, max(now, last))
-    for cycle in history.in_range(ledger, list(config.feeds.values()), *span, now):
+    span = max(start, first - RECENT), min(end, max(now, last))
+    for cycle in cycles_in_range(ledger, list(config.feeds.values()), *span, now):
         after_its_files = cycle.time + cycle.feed.cadence * 0.9
         events = [cycle_event("tile_complete", cycle, tile.tile) for tile in cycle.tiles if tile.state == "complete"]
         events += [cycle_event("cycle_complete", cycle)] * (cycle.state == "complete")
@@ -41,7 +41,7 @@ def replay(ledger: Ledger, config: Config, name: str, start: float, end: float, 
             for v in versions
             if len(files.between(ledger, [files.series_id(ledger, v.series)], v.valid_time, v.valid_time)) > 1
         )
-    archived: Iterator[_Event] = ((v.valid_time, {"event": kind} | history.describe(v), v) for v in versions)
+    archived: Iterator[_Event] = ((v.valid_time, {"event": kind} | describe_file(v), v) for v in versions)
     of_cycles = any(not event.startswith("file_") for event in subscriber.events)
     events = heapq.merge(
         archived, _milestones(ledger, config, start, end, now) if of_cycles else (), key=lambda event: event[0]

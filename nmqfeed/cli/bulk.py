@@ -89,19 +89,19 @@ def export(
     **choice: Any,
 ) -> None:
     """Convert a period of the archive. Run again, it writes only what is new or changed."""
-    from nmqfeed import history
     from nmqfeed.bulk.export import Recipe, export
+    from nmqfeed.queries.cycles import checked_period, checked_selection
     from nmqfeed.store.ledger import Ledger
 
     config = options.load_config(config_path)
-    start, end = history.period(start, end, time.time())
+    start, end = checked_period(start, end, time.time())
     heights = tuple(choice[key] for key in ("terrain", "freezing_level", "minus20_level"))
     if not choice["fill"] and any(height is not None for height in heights):
         raise click.UsageError("terrain and temperature heights are only for --fill")
     if output.resolve().is_relative_to((config.data_dir / "archive").resolve()):
         raise click.UsageError("the output must not be inside the archive")
     with Ledger(config.data_dir) as ledger:
-        chosen = history.selection(ledger, config.catalog, choice["grids"], choice["tiles"], choice["products"])
+        chosen = checked_selection(ledger, config.catalog, choice["grids"], choice["tiles"], choice["products"])
     recipe = Recipe(
         config.data_dir / "archive",
         chosen,

@@ -164,7 +164,7 @@ def plot(
     if inputs and (when or tile or grid):
         raise click.UsageError("--time, --tile and --grid choose from the archive, so they do not go with INPUTS")
     if not inputs:
-        from nmqfeed.serve.pictures import plan
+        from nmqfeed.queries.pictures import plan
 
         if config_path is None:
             raise click.UsageError("give INPUTS, or -c to draw from the archive")

@@ -12,13 +12,20 @@ from typing import Any
 import click
 from rich.text import Text
 
-from nmqfeed import history
 from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, table
 from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.config import Config
+from nmqfeed.queries.cycles import (
+    availability_report,
+    checked_period,
+    choose_feeds,
+    cycle_statuses,
+    newest_valid_time,
+    tile_detail,
+)
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted, duration_text
@@ -57,8 +64,8 @@ def status(
         show_status(config, start, end, as_of, feed_names, as_json)
         return
     with Ledger(config.data_dir) as ledger:
-        feeds = history.choose_feeds(config.feeds, feed_names)
-        detail = history.detail(ledger, feeds, tile, cycle, time.time() if as_of is None else as_of)
+        feeds = choose_feeds(config.feeds, feed_names)
+        detail = tile_detail(ledger, feeds, tile, cycle, time.time() if as_of is None else as_of)
     if as_json:
         click.echo(json.dumps(detail))
     else:
@@ -73,10 +80,10 @@ def show_status(
     feed_names: Sequence[str] = (),
     as_json: bool = False,
 ) -> None:
-    now, feeds = time.time() if as_of is None else as_of, history.choose_feeds(config.feeds, feed_names)
+    now, feeds = time.time() if as_of is None else as_of, choose_feeds(config.feeds, feed_names)
     with Ledger(config.data_dir) as ledger:
         if as_json:  # a cycle at a time: a year of them is hundreds of megabytes
-            cycles = history.status(ledger, feeds, start, end, now)
+            cycles = cycle_statuses(ledger, feeds, start, end, now)
             sys.stdout.write('{"cycles": [')
             sys.stdout.writelines(
                 ", " * bool(index) + json.dumps(cycle.to_json()) for index, cycle in enumerate(cycles)
@@ -84,8 +91,8 @@ def show_status(
             sys.stdout.write("]}\n")
             return
         for feed in feeds:
-            if not _print_cycles(feed, history.status(ledger, [feed], start, end, now)):
-                newest = history.newest_valid_time(ledger, feed, now)
+            if not _print_cycles(feed, cycle_statuses(ledger, [feed], start, end, now)):
+                newest = newest_valid_time(ledger, feed, now)
                 hint = (
                     f"Its newest data is valid at {iso(newest)}: see --from and --to."
                     if newest
@@ -200,7 +207,7 @@ def report(
     if as_json and as_csv:
         raise click.UsageError("choose --json or --csv")
     config, now = options.load_config(config_path), time.time() if as_of is None else as_of
-    start, end = history.period(start, end, now)
+    start, end = checked_period(start, end, now)
     names = {
         kind.name
         for feed in config.feeds.values()
@@ -210,8 +217,8 @@ def report(
     with Ledger(config.data_dir) as ledger:
         found = (
             row
-            for feed in history.choose_feeds(config.feeds, feed_names)
-            for row in history.report(ledger, feed, start, end, now)
+            for feed in choose_feeds(config.feeds, feed_names)
+            for row in availability_report(ledger, feed, start, end, now)
         )
         rows = [
             row.to_json()

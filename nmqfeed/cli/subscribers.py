@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from nmqfeed import history
 from nmqfeed.bulk import replay as replaying
 from nmqfeed.cli import options
 from nmqfeed.cli.bulk import load_for_writing
@@ -16,6 +15,7 @@ from nmqfeed.cli.output import say, table
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.ingest.committer import Committer
+from nmqfeed.queries.cycles import checked_period
 from nmqfeed.store import files, outbox
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import iso
@@ -86,7 +86,7 @@ def list_subscribers(config_path: Path, as_json: bool) -> None:
 def replay(name: str, config_path: Path, start: float, end: float | None) -> None:
     """Queue a period's events again for the subscriber NAME. The daemon delivers them."""
     config, now = load_for_writing(config_path), time.time()
-    start, end = history.period(start, end, now)
+    start, end = checked_period(start, end, now)
     with Committer(config, time.time) as committer:
         count = replaying.replay(committer.ledger, config, _known(config, name), start, end, now)
     say(f"queued {counted(count, 'event')} for {name}")

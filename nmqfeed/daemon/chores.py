@@ -17,7 +17,7 @@ from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import BareInbox, DataFolder
 from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.ingest.pipeline import Listener, Pipeline
-from nmqfeed.serve.metrics import Metrics
+from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store import allowance, meaning, outbox
 from nmqfeed.store.ledger import NEEDS_REINDEX, STORE_FAULTS, DiskAway, describe
 from nmqfeed.util import durable

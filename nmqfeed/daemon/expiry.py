@@ -6,7 +6,7 @@ import time
 
 from nmqfeed.config import Config
 from nmqfeed.config.settings import Retention
-from nmqfeed.serve.metrics import Metrics
+from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store import deletion, meaning
 from nmqfeed.store.allowance import Allowance
 from nmqfeed.store.ledger import Ledger

@@ -21,15 +21,15 @@ from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.daemon.safeguards import SafeguardMetrics
 from nmqfeed.daemon.systemd import Notifier
 from nmqfeed.ingest.committer import Committed
-from nmqfeed.ingest.health import Health
 from nmqfeed.ingest.pipeline import Pipeline
-from nmqfeed.serve import web
-from nmqfeed.serve.gauges import Gauges
-from nmqfeed.serve.metrics import Metrics
+from nmqfeed.monitoring.gauges import Gauges
+from nmqfeed.monitoring.health import Health
+from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store.ledger import STORE_FAULTS, DiskAway, describe, is_disk_full
 from nmqfeed.subscribers.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock
+from nmqfeed.web import server
 
 _STOP_GRACE = 8  # seconds; after that a thread that is stuck on a dead disk is abandoned, which is as safe as a crash
 _NEED_RESTART = ("data_dir", "listen")
@@ -101,7 +101,7 @@ class Daemon:
             self.metrics.configure(self.config)
             self.metrics.registry.register(Gauges(self))
             self.metrics.registry.register(SafeguardMetrics(self.expirer, self.loss_watch))
-            stack.enter_context(web.serving(self, self.metrics.registry, listener))
+            stack.enter_context(server.serving(self, self.metrics.registry, listener))
             narration.started(self.config, f"http://{Address(*listener.getsockname()[:2])}/")
             async with asyncio.TaskGroup() as group:
                 pulse = group.create_task(self._pulse())

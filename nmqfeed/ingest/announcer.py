@@ -3,12 +3,12 @@
 import json
 from typing import Any, NamedTuple
 
-from nmqfeed import history
 from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.completeness.rules import CycleStatus, Timeliness, cycles_of
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import Subscriber
+from nmqfeed.queries.cycles import counts_for, describe_file, judge_cycles
 from nmqfeed.store import outbox
 from nmqfeed.store.archive import Added
 from nmqfeed.store.ledger import Ledger
@@ -44,7 +44,7 @@ class Announcer:
     def wants(self, subscriber: Subscriber, body: dict[str, Any], version: Version | None) -> bool:
         chosen = selection(self._config, subscriber)
         if version:
-            feeds = [name for name, feed in self._config.feeds.items() if history.counts_for(feed, version.series)]
+            feeds = [name for name, feed in self._config.feeds.items() if counts_for(feed, version.series)]
             matches = chosen.has(version.series)
         else:
             feeds, matches = [body["feed"]], chosen.has_place(body["grid"], body.get("tile"))
@@ -60,13 +60,13 @@ class Announcer:
         """How punctual the file was in each feed that expects it, and the tiles and cycles that it completes."""
         if added.promoted:  # an earlier version that is processed late must not replace the current one downstream
             name = "file_archived" if added.outcome == Outcome.ARCHIVED else "file_revised"
-            self._publish({"event": name} | history.describe(added.promoted), now, added.promoted)
+            self._publish({"event": name} | describe_file(added.promoted), now, added.promoted)
         version, ledger = added.version, self._ledger
         punctuality, completed = [], []
         for feed in self._config.feeds.values() if added.promoted or added.first_live else ():
-            fields = history.counts_for(feed, version.series)
+            fields = counts_for(feed, version.series)
             for time in {cycle for name, cycle in cycles_of(feed, version) if name in fields}:
-                (cycle,) = history.judge(ledger, feed, [time], now, tiles=[version.series.tile], dropouts=False)
+                (cycle,) = judge_cycles(ledger, feed, [time], now, tiles=[version.series.tile], dropouts=False)
                 (tile,) = cycle.tiles
                 own = {timing.timeliness for timing in tile.timings if timing.version.id == version.id}
                 if own and added.first_live and version.live:
@@ -76,7 +76,7 @@ class Announcer:
                     )
                 if tile.state == "complete" and outbox.first_time(ledger, feed.name, time, "tile_complete", tile.tile):
                     completed.append(self._publish(cycle_event("tile_complete", cycle, tile.tile), now))
-                    (cycle,) = history.judge(ledger, feed, [time], now, dropouts=False)
+                    (cycle,) = judge_cycles(ledger, feed, [time], now, dropouts=False)
                     if cycle.state == "complete" and outbox.first_time(ledger, feed.name, time, "cycle_complete"):
                         completed.append(self._publish(cycle_event("cycle_complete", cycle), now))
         return punctuality, completed
@@ -103,7 +103,7 @@ class Announcer:
         if not final and unbroken == through:
             return []
         with ledger.transaction():
-            cycles = history.judge(ledger, feed, final, now)
+            cycles = judge_cycles(ledger, feed, final, now)
             for cycle in cycles:
                 outbox.first_time(ledger, feed.name, cycle.time, "cycle_final")
                 self._publish(cycle_event("cycle_final", cycle), now)

@@ -13,9 +13,9 @@ from typing import ParamSpec, Protocol, TypeVar
 from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.backlog import Backlog, Job
 from nmqfeed.ingest.committer import Committed, Committer
-from nmqfeed.ingest.health import Health
 from nmqfeed.ingest.watcher import Watcher
 from nmqfeed.ingest.writers import remove_if_finished
+from nmqfeed.monitoring.health import Health
 from nmqfeed.store import seen
 from nmqfeed.store.ledger import STORE_FAULTS, describe
 from nmqfeed.store.records import Via

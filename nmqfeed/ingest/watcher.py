@@ -15,8 +15,8 @@ from watchdog.observers.api import BaseObserver
 
 from nmqfeed.config import Config
 from nmqfeed.ingest.backlog import CAPACITY, Backlog, freshness
-from nmqfeed.ingest.health import Health
 from nmqfeed.ingest.walk import Walker
+from nmqfeed.monitoring.health import Health
 from nmqfeed.store import seen
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger, describe
 from nmqfeed.store.records import Via

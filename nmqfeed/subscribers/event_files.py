@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from nmqfeed import history
 from nmqfeed.bulk.export import common_time
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import DirectorySubscriber, Subscriber, WebhookSubscriber
 from nmqfeed.ingest.announcer import selection
+from nmqfeed.queries.cycles import judge_cycles
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.outbox import Event
@@ -63,7 +63,7 @@ def _of_cycle(ledger: Ledger, config: Config, settings: Subscriber, event: Event
     if not tiles:
         raise Undeliverable(f"the feed {feed.name} no longer has this tile")
     as_of = max(now, event.time)  # a clock that was set back would hide the files
-    (cycle,) = history.judge(ledger, feed, [event.valid_time], as_of, tiles=tiles, dropouts=False)
+    (cycle,) = judge_cycles(ledger, feed, [event.valid_time], as_of, tiles=tiles, dropouts=False)
     wanted = _wanted(config, settings, (version for tile in cycle.tiles for version in tile.versions))
     held = [version for version in wanted if not version.expired]
     if wanted and not held:

@@ -68,8 +68,8 @@ def test_every_option_has_help_and_every_command_is_in_the_manual():
 def test_the_manual_has_every_key_metric_and_reason():
     from nmqfeed.config import feeds, settings, subscribers
     from nmqfeed.formats.model import Reason
-    from nmqfeed.serve.gauges import _GAUGES
-    from nmqfeed.serve.metrics import Metrics
+    from nmqfeed.monitoring.gauges import _GAUGES
+    from nmqfeed.monitoring.metrics import Metrics
 
     manual = set(re.findall(r"\w+", "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))))
     sections = [

@@ -6,9 +6,9 @@ import time
 
 import yaml
 
-from nmqfeed import history
 from nmqfeed.config import load
-from nmqfeed.serve import arrivals
+from nmqfeed.queries import arrivals
+from nmqfeed.queries.cycles import availability_report
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged
@@ -137,5 +137,5 @@ def test_the_mrms_example_tells_the_usual_delays_from_30_minutes_more(tmp_path):
             series = Series("mrms", "CONUS", name, "grib2", None, (name,), False)
             record(ledger, series, START, usual.get(name, 3 * MINUTE))
             record(ledger, series, START + HOUR, usual.get(name, 3 * MINUTE) + 30 * MINUTE)
-        rows = list(history.report(ledger, feed, START, START + HOUR, START + DAY))
+        rows = list(availability_report(ledger, feed, START, START + HOUR, START + DAY))
     assert [(row.on_time, row.delayed, row.late) for row in rows] == [(1, 0, 1)] * 5

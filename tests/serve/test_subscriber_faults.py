@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import psutil
 
 from nmqfeed.config.subscribers import CommandSubscriber
-from nmqfeed.ingest.health import Health
-from nmqfeed.serve.metrics import Metrics
+from nmqfeed.monitoring.health import Health
+from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.subscribers import delivery, programs
 from nmqfeed.subscribers.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.subscribers.senders import SENDERS

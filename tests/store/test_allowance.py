@@ -5,7 +5,7 @@ import random
 import pytest
 
 from nmqfeed.daemon.expiry import Expirer
-from nmqfeed.serve.metrics import Metrics
+from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store import allowance, files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nmqfeed import history
 from nmqfeed.catalog.feed import cycle_of
+from nmqfeed.queries.cycles import availability_report, cycles_in_range, recent_cycles
 from nmqfeed.store.ledger import Ledger
 from tests import writers
 from tests.harness import Site, tree
@@ -16,9 +16,7 @@ DEADLINE, FINAL = T0 + 600, T0 + 2400
 
 def cycles(site, now, start=T0, end=T0):
     with Ledger(site.data) as ledger:
-        return [
-            cycle.to_json() for cycle in history.in_range(ledger, list(site.config.feeds.values()), start, end, now)
-        ]
+        return [cycle.to_json() for cycle in cycles_in_range(ledger, list(site.config.feeds.values()), start, end, now)]
 
 
 def tile(site, now, number=1, cycle=T0):
@@ -32,7 +30,9 @@ def pick(status, *keys):
 def report(site, start=T0, end=T0):
     with Ledger(site.data) as ledger:
         (feed,) = site.config.feeds.values()
-        return {(row.tile, row.product): row.to_json() for row in history.report(ledger, feed, start, end, site.now)}
+        return {
+            (row.tile, row.product): row.to_json() for row in availability_report(ledger, feed, start, end, site.now)
+        }
 
 
 def test_a_file_belongs_to_the_cycle_of_its_valid_time():
@@ -147,9 +147,9 @@ def test_recent_cycles_start_with_the_service(site):
     site.take(hmrg())
     (feed,) = site.config.feeds.values()
     with Ledger(site.data, write=True) as ledger:
-        assert history.recent(ledger, feed, site.now) == []
+        assert recent_cycles(ledger, feed, site.now) == []
         ledger.put("first_run", site.now - 700)
-        assert [cycle.time - site.now for cycle in history.recent(ledger, feed, site.now)] == [-600, -300, 0]
+        assert [cycle.time - site.now for cycle in recent_cycles(ledger, feed, site.now)] == [-600, -300, 0]
 
 
 def test_the_report_merges_outages(site):

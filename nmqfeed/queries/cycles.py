@@ -42,7 +42,7 @@ def choose_feeds(feeds: dict[str, Feed], names: Sequence[str]) -> list[Feed]:
     return [feed for name, feed in feeds.items() if not names or name in names]
 
 
-def selection(
+def checked_selection(
     ledger: Ledger,
     catalog: Catalog,
     grids: Sequence[str],
@@ -66,12 +66,12 @@ def selection(
     return Selection(catalog, grids, tiles, products, formats)
 
 
-def _valid_times(first: float, last: float, cadence: int) -> tuple[float, float]:
+def valid_times_of(first: float, last: float, cadence: int) -> tuple[float, float]:
     """Wide enough for every file of these cycles."""
     return first - cadence / 10, last + cadence * 0.9
 
 
-def judge(
+def judge_cycles(
     ledger: Ledger,
     feed: Feed,
     cycles: Sequence[int],
@@ -91,7 +91,7 @@ def judge(
     versions = {
         version.id: version
         for cadence, keys in by_cadence.items()
-        for version in files.between(ledger, keys, *_valid_times(cycles[0], cycles[-1], cadence))
+        for version in files.between(ledger, keys, *valid_times_of(cycles[0], cycles[-1], cadence))
     }
     use = {
         tile: radars.RadarUse(
@@ -102,18 +102,18 @@ def judge(
     return rules.judge(feed, cycles, versions.values(), now, tiles=tiles, radar_use=use)
 
 
-def recent(ledger: Ledger, feed: Feed, now: float, *, span: float = RECENT) -> list[CycleStatus]:
+def recent_cycles(ledger: Ledger, feed: Feed, now: float, *, span: float = RECENT) -> list[CycleStatus]:
     """The last hour, or back to a final cycle if that is longer. Nothing can be missing from before the first run."""
     first_run = ledger.get("first_run")
     if first_run is None:
         return []
     span = max(span, feed.horizon + min(feed.cadences.values()))
     under_way = first_run // feed.cadence * feed.cadence
-    cycles = judge(ledger, feed, feed.cycles(max(now - span, under_way), now), now)
+    cycles = judge_cycles(ledger, feed, feed.cycles(max(now - span, under_way), now), now)
     return [cycle for cycle in cycles if cycle.time >= first_run or any(tile.versions for tile in cycle.tiles)]
 
 
-def period(start: float | None, end: float | None, now: float) -> tuple[float, float]:
+def checked_period(start: float | None, end: float | None, now: float) -> tuple[float, float]:
     """Without an end, up to now; without a start, from an hour before the end."""
     end = max(now, start or 0) if end is None else end
     start = end - RECENT if start is None else start
@@ -122,28 +122,32 @@ def period(start: float | None, end: float | None, now: float) -> tuple[float, f
     return start, end
 
 
-def in_range(ledger: Ledger, feeds: Sequence[Feed], start: float, end: float, now: float) -> Iterator[CycleStatus]:
+def cycles_in_range(
+    ledger: Ledger, feeds: Sequence[Feed], start: float, end: float, now: float
+) -> Iterator[CycleStatus]:
     """Every cycle from `start` to `end`, by time and then by feed, a few at a time."""
     step = _CHUNK * min((min(feed.cadences.values()) for feed in feeds), default=RECENT)
     for first in range(math.ceil(start), int(end) + 1, step):
-        chunk = (judge(ledger, feed, feed.cycles(first, min(first + step - 1, end)), now) for feed in feeds)
+        chunk = (judge_cycles(ledger, feed, feed.cycles(first, min(first + step - 1, end)), now) for feed in feeds)
         yield from sorted((cycle for cycles in chunk for cycle in cycles), key=lambda cycle: cycle.time)
 
 
-def status(
+def cycle_statuses(
     ledger: Ledger, feeds: Sequence[Feed], start: float | None, end: float | None, now: float
 ) -> Iterator[CycleStatus]:
     if start is None and end is None:
         return iter(
-            sorted((cycle for feed in feeds for cycle in recent(ledger, feed, now)), key=lambda cycle: cycle.time)
+            sorted(
+                (cycle for feed in feeds for cycle in recent_cycles(ledger, feed, now)), key=lambda cycle: cycle.time
+            )
         )
-    start, end = period(start, end, now)
+    start, end = checked_period(start, end, now)
     if (count := sum((end - start) // min(feed.cadences.values()) for feed in feeds)) > MAX_CYCLES:
         raise BadQuestion(
             f"{iso(start)} to {iso(end)} is {count:,.0f} cycles, and the limit is {MAX_CYCLES:,}:"
             " narrow the range, or use `nmqfeed report`"
         )
-    return in_range(ledger, feeds, start, end, now)
+    return cycles_in_range(ledger, feeds, start, end, now)
 
 
 def counts_for(feed: Feed, series: Series) -> list[str]:
@@ -159,14 +163,14 @@ def newest_valid_time(ledger: Ledger, feed: Feed, now: float, tile: str | None =
     return version.valid_time if version else None
 
 
-def report(ledger: Ledger, feed: Feed, start: float, end: float, now: float) -> Iterator["Availability"]:
+def availability_report(ledger: Ledger, feed: Feed, start: float, end: float, now: float) -> Iterator["Availability"]:
     import numpy as np
 
     from nmqfeed.completeness.availability import availability
 
     sql = """SELECT valid_time, arrived, live FROM files INDEXED BY files_by_series
         WHERE series = ? AND valid_time BETWEEN ? AND ?"""
-    span = _valid_times(start, end, max(feed.cadences.values()))
+    span = valid_times_of(start, end, max(feed.cadences.values()))
     for tile in feed.tiles:
         held = defaultdict(list)
         for key, series in list(files.all_series(ledger).items()):
@@ -178,7 +182,7 @@ def report(ledger: Ledger, feed: Feed, start: float, end: float, now: float) -> 
             yield availability(feed, tile, name, held[name], start, end, now)
 
 
-def describe(version: Version) -> dict[str, Any]:
+def describe_file(version: Version) -> dict[str, Any]:
     """A file, as the API and the events give it."""
     series, path = version.series, naming.path(version)
     return {
@@ -195,13 +199,13 @@ def describe(version: Version) -> dict[str, Any]:
     }
 
 
-def detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, time: float, now: float) -> dict[str, Any]:
+def tile_detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, time: float, now: float) -> dict[str, Any]:
     """Everything about one tile in the cycle that `time` belongs to, from the first feed that has the tile."""
     feed, tile = next(((f, tile) for f in feeds if (tile := tile_name(tile_word, f.tiles))), (None, None))
     if feed is None or tile is None:
         raise BadQuestion(not_among(tile_word, "tile", {tile: None for feed in feeds for tile in feed.tiles}))
     cycle = feed.nearest_cycle(int(time))
-    (status,) = judge(ledger, feed, [cycle], now, tiles=[tile])[0].tiles
+    (status,) = judge_cycles(ledger, feed, [cycle], now, tiles=[tile])[0].tiles
     timeliness = {timing.version.id: timing.timeliness for timing in status.timings}
     slots: defaultdict[tuple[Series, int], list[Version]] = defaultdict(list)
     for version in status.versions:
@@ -224,7 +228,7 @@ def detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, time: float, n
                 if arrival.time <= now
             ]
             described.append(
-                describe(version)
+                describe_file(version)
                 | {
                     "version": number,
                     "current": version is current,

@@ -10,7 +10,7 @@ from nmqfeed.catalog import Catalog, fold, tile_name
 from nmqfeed.catalog.feed import cycle_of
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
-from nmqfeed.history import BadQuestion, NotFound
+from nmqfeed.queries.cycles import BadQuestion, NotFound
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.selection import Selection

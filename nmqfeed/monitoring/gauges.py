@@ -8,12 +8,12 @@ from typing import Protocol
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from nmqfeed import history
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.completeness.rules import TileStatus
 from nmqfeed.config import Config
-from nmqfeed.ingest.health import Health
-from nmqfeed.serve import arrivals
+from nmqfeed.monitoring.health import Health
+from nmqfeed.queries import arrivals
+from nmqfeed.queries.cycles import RECENT, judge_cycles, newest_valid_time
 from nmqfeed.store import files, outbox, quarantine
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger
 from nmqfeed.util.times import Clock
@@ -136,17 +136,17 @@ class _TileGauges:
         yield "tile_completeness_ratio", labels, 1 - len(self._missing(grace=0)) / expected
         yield "tile_final_completeness_ratio", labels, 1 - len(self._missing(feed.grace(tile))) / expected
         yield "tile_incomplete_cycles", labels, self._incomplete_cycles()
-        newest = history.newest_valid_time(ledger, feed, now, tile)
+        newest = newest_valid_time(ledger, feed, now, tile)
         yield "tile_data_age_seconds", labels, max(0, now - (newest or self._first_run))
         if newest is None:
             return
         covered = self._status(feed.nearest_cycle(newest)).covered
         if covered is not None:
             yield "tile_coverage_ratio", labels, covered
-        lists = files.radar_use(ledger, feed.grid.name, tile, newest - history.RECENT, newest, now)
+        lists = files.radar_use(ledger, feed.grid.name, tile, newest - RECENT, newest, now)
         if lists:
             listed_at, _ = lists[-1]
-            (cycle,) = history.judge(ledger, feed, [feed.nearest_cycle(listed_at)], now, tiles=[tile])
+            (cycle,) = judge_cycles(ledger, feed, [feed.nearest_cycle(listed_at)], now, tiles=[tile])
             radars = cycle.tiles[0].radars
             for network, names in (radars.by_network or {}).items():
                 yield "radars", (*labels, network), len(names)
@@ -154,7 +154,7 @@ class _TileGauges:
 
     def _status(self, cycle: int) -> TileStatus:
         if cycle not in self._judged:
-            (judged,) = history.judge(self._ledger, self._feed, [cycle], self._now, tiles=[self._tile], dropouts=False)
+            (judged,) = judge_cycles(self._ledger, self._feed, [cycle], self._now, tiles=[self._tile], dropouts=False)
             self._judged[cycle] = judged.tiles[0]
         return self._judged[cycle]
 

@@ -14,15 +14,16 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
-from nmqfeed.serve import pictures, queries
-from nmqfeed.serve.downloads import Downloads
-from nmqfeed.serve.errors import errors_as_json
-from nmqfeed.serve.gauges import Service
-from nmqfeed.serve.lanes import ProcessLane, ThreadLane
-from nmqfeed.serve.stream import EventStream
+from nmqfeed.monitoring.gauges import Service
+from nmqfeed.queries import pictures
 from nmqfeed.store.ledger import STORE_FAULTS
 from nmqfeed.util import logs
 from nmqfeed.util.units import parse_height
+from nmqfeed.web import api
+from nmqfeed.web.downloads import Downloads
+from nmqfeed.web.errors import errors_as_json
+from nmqfeed.web.events import EventStream
+from nmqfeed.web.lanes import ProcessLane, ThreadLane
 
 _PAGE = Path(__file__).with_name("page")
 _PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -75,7 +76,7 @@ class _Site:
                 web.get("/metrics", self._metrics),
                 web.get("/picture.png", self._picture),
                 web.get("/api/v1/events", self._stream, allow_head=False),
-                web.get(f"/api/v1/{{route:{'|'.join(queries.ROUTES)}}}", self._api),
+                web.get(f"/api/v1/{{route:{'|'.join(api.ROUTES)}}}", self._api),
                 web.get("/archive", downloads.archive),
                 web.get("/archive/{path:.*}", downloads.archive),
                 web.get("/latest/{grid}/{tile}/{product}", downloads.latest),
@@ -132,15 +133,15 @@ class _Site:
     async def _api(self, request: web.Request) -> web.Response:
         route, config, now = request.match_info["route"], self._service.config, self._service.clock()
         given = {key: ",".join(request.query.getall(key)) for key in request.query}
-        lane = self._quick_queries if queries.is_quick(route, given, config, now) else self._slow_queries
-        body = await lane.run(queries.answer, route, given, config, now)
+        lane = self._quick_queries if api.is_quick(route, given, config, now) else self._slow_queries
+        body = await lane.run(api.answer, route, given, config, now)
         return web.Response(body=body, content_type="application/json", headers={"Cache-Control": "no-store"})
 
     async def _picture(self, request: web.Request) -> web.Response:
         config, now = self._service.config, self._service.clock()
-        question = queries.Question(request.query, config, now, "grid tile product level time width")
+        question = api.Question(request.query, config, now, "grid tile product level time width")
         choice: dict[str, Any] = {key: question.given.get(key) for key in ("grid", "tile", "product")}
-        choice |= {"height": queries.parsed(parse_height, question.given, "level"), "time": question.time("time")}
+        choice |= {"height": api.parsed(parse_height, question.given, "level"), "time": question.time("time")}
         width = question.number("width", 1400, 600, 4000)
         lane = self._page_pictures if _FROM_PAGE in request.headers else self._other_pictures
         plan = await lane.planning.run(pictures.plan, config, now, width=width, **choice)

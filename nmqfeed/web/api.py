@@ -8,13 +8,24 @@ from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import urlencode
 
-from nmqfeed import __version__, history
+from nmqfeed import __version__
 from nmqfeed.catalog import Catalog, ProductType
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
-from nmqfeed.history import BadQuestion
-from nmqfeed.serve import arrivals
+from nmqfeed.queries import arrivals
+from nmqfeed.queries.cycles import (
+    BadQuestion,
+    availability_report,
+    checked_period,
+    checked_selection,
+    choose_feeds,
+    cycle_statuses,
+    cycles_in_range,
+    describe_file,
+    newest_valid_time,
+    tile_detail,
+)
 from nmqfeed.store import files, quarantine
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import DAY, iso, iso_or_none, parse_time
@@ -57,14 +68,14 @@ class Question:
 
     @property
     def feeds(self) -> list[Feed]:
-        return history.choose_feeds(self.config.feeds, self.words("feed"))
+        return choose_feeds(self.config.feeds, self.words("feed"))
 
     def series(self, ledger: Ledger) -> list[int]:
         words = (self.words(key) for key in ("grid", "tile", "product", "format"))
-        return history.selection(ledger, self.config.catalog, *words).series(ledger)
+        return checked_selection(ledger, self.config.catalog, *words).series(ledger)
 
     def period(self) -> tuple[float, float]:
-        start, end = history.period(self.time("from"), self.time("to"), self.as_of)
+        start, end = checked_period(self.time("from"), self.time("to"), self.as_of)
         if end - start > MAX_RANGE:
             raise BadQuestion(f"from {iso(start)} to {iso(end)} is longer than the limit of {MAX_RANGE // DAY} days")
         return start, end
@@ -76,10 +87,10 @@ class Question:
 def _cycles(ledger: Ledger, question: Question) -> dict[str, Any]:
     feeds, limit, now = question.feeds, question.number("limit", 1000, 1, 1000), question.as_of
     if not {"from", "to"} & question.given.keys():
-        cycles, end = history.status(ledger, feeds, None, None, now), now
+        cycles, end = cycle_statuses(ledger, feeds, None, None, now), now
     else:
         start, end = question.period()
-        cycles = history.in_range(ledger, feeds, start, end, now)
+        cycles = cycles_in_range(ledger, feeds, start, end, now)
     page: list[dict[str, Any]] = []
     for time, at_once in itertools.groupby(cycles, lambda cycle: cycle.time):
         if len(page) >= limit:
@@ -90,7 +101,7 @@ def _cycles(ledger: Ledger, question: Question) -> dict[str, Any]:
 
 def _files(ledger: Ledger, question: Question) -> dict[str, Any]:
     start, end = question.time("from") or 0, question.time("to")
-    start, end = history.period(start, math.inf if end is None else end, question.now)
+    start, end = checked_period(start, math.inf if end is None else end, question.now)
     if not (cursor := re.fullmatch(r"(-?\d{1,12})\.(\d{1,15})", question.given.get("cursor", "-1.0"))):
         raise BadQuestion("cursor: take it from `next` in the page before")
     limit, earlier = question.number("limit", 1000, 1, 10_000), bool(question.number("revisions", 0, 0, 1))
@@ -98,18 +109,18 @@ def _files(ledger: Ledger, question: Question) -> dict[str, Any]:
     found = files.in_time_order(ledger, keys, start, end, after=(int(cursor[1]), int(cursor[2])), earlier=earlier)
     page = list(itertools.islice(found, limit + 1))
     more = question.next_page("files", cursor=f"{page[-2].valid_time}.{page[-2].id}") if len(page) > limit else {}
-    return {"files": [history.describe(version) for version in page[:limit]]} | more
+    return {"files": [describe_file(version) for version in page[:limit]]} | more
 
 
 def _tile(ledger: Ledger, question: Question) -> dict[str, Any]:
     if (time := question.time("time")) is None or "tile" not in question.given:
         raise BadQuestion("give both `tile` and `time`")
-    return history.detail(ledger, question.feeds, question.given["tile"], time, question.as_of)
+    return tile_detail(ledger, question.feeds, question.given["tile"], time, question.as_of)
 
 
 def _report(ledger: Ledger, question: Question) -> dict[str, Any]:
     start, end = question.period()
-    rows = (row for feed in question.feeds for row in history.report(ledger, feed, start, end, question.as_of))
+    rows = (row for feed in question.feeds for row in availability_report(ledger, feed, start, end, question.as_of))
     return {"from": iso(start), "to": iso(end), "rows": [row.to_json() for row in rows]}
 
 
@@ -135,7 +146,7 @@ def _feed(ledger: Ledger, feed: Feed, catalog: Catalog, now: float) -> dict[str,
             {"name": name, "title": kind.title or name, "volume": kind.volume, "cadence": feed.cadences.get(name)}
             for name, kind in ({**feed.products} | extra).items()
         ],
-        "newest_valid_time": iso_or_none(history.newest_valid_time(ledger, feed, now)),
+        "newest_valid_time": iso_or_none(newest_valid_time(ledger, feed, now)),
         "last_arrival": iso_or_none(arrivals.last_arrival(ledger, feed, now)),
     }
 

@@ -11,14 +11,14 @@ from urllib.parse import quote
 import aiofiles.os
 from aiohttp import web
 
-from nmqfeed.history import NotFound
-from nmqfeed.serve import queries
-from nmqfeed.serve.gauges import Service
-from nmqfeed.serve.lanes import ThreadLane
+from nmqfeed.monitoring.gauges import Service
+from nmqfeed.queries.cycles import NotFound
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import parse_height
+from nmqfeed.web import api
+from nmqfeed.web.lanes import ThreadLane
 
 _TYPES = {".gz": "application/gzip", ".netcdf": "application/x-netcdf"}
 
@@ -79,8 +79,8 @@ class Downloads:
 
     def _newest(self, given: dict[str, str]) -> str:
         config, now = self._service.config, self._service.clock()
-        question = queries.Question(given, config, now, "grid tile product format level")
-        level = queries.parsed(parse_height, given, "level")
+        question = api.Question(given, config, now, "grid tile product format level")
+        level = api.parsed(parse_height, given, "level")
         with Ledger(config.data_dir, create=False) as ledger:
             series = files.all_series(ledger)
             keys = [key for key in question.series(ledger) if series[key].level in (None, level)]

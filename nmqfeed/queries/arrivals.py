@@ -3,8 +3,8 @@
 import statistics
 from collections import defaultdict
 
-from nmqfeed import history
 from nmqfeed.catalog.feed import Feed, cycle_of
+from nmqfeed.queries.cycles import counts_for
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import DAY
@@ -28,7 +28,7 @@ def last_arrival(ledger: Ledger, feed: Feed, now: float) -> float | None:
 
     One dated after `now` is left out. It stems from a clock that ran ahead, and would hide a silence.
     """
-    keys = {key for key, series in files.all_series(ledger).items() if history.counts_for(feed, series)}
+    keys = {key for key, series in files.all_series(ledger).items() if counts_for(feed, series)}
     times: list[float | None] = [ledger.value(_LAST_IN_SERIES, key, _NEWEST_FILES, now) for key in keys]
     # A duplicate, or a very old product, is not among the newest files.
     times += [time for key, time in ledger.execute(_LAST_RECORDED, _NEWEST_ARRIVALS, now) if key in keys]
@@ -39,7 +39,7 @@ def latency_ratio(ledger: Ledger, feed: Feed, now: float) -> float | None:
     """Latency as a part of the deadline: the median over the feed's tiles and products, each by its own deadline."""
     sources: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
     for key, series in files.all_series(ledger).items():
-        for product in history.counts_for(feed, series):
+        for product in counts_for(feed, series):
             sources[series.tile, product].append(key)
     ratios = []
     for (tile, product), keys in sources.items():

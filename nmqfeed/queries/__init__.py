@@ -1,0 +1,1 @@
+"""Answers from the ledger: a module for each kind of question."""
