@@ -7,7 +7,9 @@ from typing import Any
 
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, cycle_event, selection
-from nmqfeed.queries.cycles import RECENT, cycles_in_range, describe_file
+from nmqfeed.queries.choices import RECENT
+from nmqfeed.queries.cycles import cycles_in_range
+from nmqfeed.queries.files import describe_file
 from nmqfeed.store import files, outbox
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Version

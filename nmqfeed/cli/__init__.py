@@ -30,7 +30,7 @@ def _explain(error: Exception) -> tuple[str, int] | None:
     from nmqfeed.bulk.runner import ClusterError
     from nmqfeed.config import ConfigError
     from nmqfeed.formats.model import BadFile, Incompatible
-    from nmqfeed.queries.cycles import BadQuestion
+    from nmqfeed.queries.errors import BadQuestion
     from nmqfeed.store.ledger import StoreError, describe
     from nmqfeed.workers.pool import WorkerDied
 

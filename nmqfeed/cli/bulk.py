@@ -90,7 +90,7 @@ def export(
 ) -> None:
     """Convert a period of the archive. Run again, it writes only what is new or changed."""
     from nmqfeed.bulk.export import Recipe, export
-    from nmqfeed.queries.cycles import checked_period, checked_selection
+    from nmqfeed.queries.choices import checked_period, checked_selection
     from nmqfeed.store.ledger import Ledger
 
     config = options.load_config(config_path)

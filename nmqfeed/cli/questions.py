@@ -18,14 +18,11 @@ from nmqfeed.cli import options
 from nmqfeed.cli.output import say, table
 from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.config import Config
-from nmqfeed.queries.cycles import (
-    availability_report,
-    checked_period,
-    choose_feeds,
-    cycle_statuses,
-    newest_valid_time,
-    tile_detail,
-)
+from nmqfeed.queries.availability import availability_report
+from nmqfeed.queries.choices import checked_period, choose_feeds
+from nmqfeed.queries.cycles import cycle_statuses
+from nmqfeed.queries.feeds import newest_valid_time
+from nmqfeed.queries.tile import tile_detail
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted, duration_text

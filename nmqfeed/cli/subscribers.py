@@ -15,7 +15,7 @@ from nmqfeed.cli.output import say, table
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.ingest.committer import Committer
-from nmqfeed.queries.cycles import checked_period
+from nmqfeed.queries.choices import checked_period
 from nmqfeed.store import files, outbox
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import iso

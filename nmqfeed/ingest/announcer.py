@@ -8,7 +8,9 @@ from nmqfeed.catalog.feed import Feed
 from nmqfeed.completeness.rules import CycleStatus, Timeliness, cycles_of
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import Subscriber
-from nmqfeed.queries.cycles import counts_for, describe_file, judge_cycles
+from nmqfeed.queries.cycles import judge_cycles
+from nmqfeed.queries.feeds import counts_for
+from nmqfeed.queries.files import describe_file
 from nmqfeed.store import outbox
 from nmqfeed.store.archive import Added
 from nmqfeed.store.ledger import Ledger

@@ -3,7 +3,6 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Protocol
 
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
@@ -11,12 +10,13 @@ from prometheus_client.registry import Collector
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.completeness.rules import TileStatus
 from nmqfeed.config import Config
-from nmqfeed.monitoring.health import Health
+from nmqfeed.monitoring.service import Service
 from nmqfeed.queries import arrivals
-from nmqfeed.queries.cycles import RECENT, judge_cycles, newest_valid_time
+from nmqfeed.queries.choices import RECENT
+from nmqfeed.queries.cycles import judge_cycles
+from nmqfeed.queries.feeds import newest_valid_time
 from nmqfeed.store import files, outbox, quarantine
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger
-from nmqfeed.util.times import Clock
 
 Sample = tuple[str, tuple[str, ...], float]
 _MOST_INCOMPLETE_CYCLES = 3
@@ -46,21 +46,6 @@ _GAUGES = {
     "subscriber_backlog_events": (("subscriber",), "Events that wait for delivery."),
     "subscriber_lag_seconds": (("subscriber",), "Age of the oldest event that waits for delivery."),
 }
-
-
-class Service(Protocol):
-    """The running daemon, as the web server's thread sees it."""
-
-    @property
-    def config(self) -> Config: ...
-    @property
-    def clock(self) -> Clock: ...
-    @property
-    def health(self) -> Health: ...
-    @property
-    def backlog(self) -> int: ...
-    @property
-    def missing_folders(self) -> int: ...
 
 
 class Gauges(Collector):

@@ -4,7 +4,7 @@ import statistics
 from collections import defaultdict
 
 from nmqfeed.catalog.feed import Feed, cycle_of
-from nmqfeed.queries.cycles import counts_for
+from nmqfeed.queries.feeds import counts_for
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import DAY

@@ -1,22 +1,18 @@
-"""Which archived files make a picture, and a bounded cache of the pictures made."""
+"""Which archived files make a picture."""
 
-import asyncio
-from collections import OrderedDict
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from nmqfeed.catalog import Catalog, fold, tile_name
+from nmqfeed.catalog import fold, tile_name
 from nmqfeed.catalog.feed import cycle_of
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
-from nmqfeed.queries.cycles import BadQuestion, NotFound
+from nmqfeed.queries.errors import BadQuestion, NotFound
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.selection import Selection
 from nmqfeed.util.times import iso
 
-CACHE_BYTES = 1 << 24  # for the page, and as much for other clients
 _DEFAULT_HEIGHT = 3000
 
 
@@ -86,55 +82,3 @@ def plan(
     return Plan(
         tuple(config.data_dir / "archive" / naming.path(v) for v in versions), product, height, stitch, width, key
     )
-
-
-def draw(plan: Plan, catalog: Catalog) -> bytes:
-    from nmqfeed.render.picture import picture
-
-    return picture(
-        plan.paths,
-        catalog,
-        product=plan.product,
-        height=plan.height,
-        stitch=plan.stitch,
-        width=plan.width,
-        one_cycle=True,
-    )
-
-
-@dataclass
-class _Drawing:
-    task: asyncio.Future[bytes]
-    clients: int = 0
-
-
-class Cache:
-    """Requests for a picture that is being drawn share that work. It is called off when the last of them has gone."""
-
-    def __init__(self, limit: int = CACHE_BYTES) -> None:
-        self._limit = limit
-        self._done: OrderedDict[str, bytes] = OrderedDict()
-        self._drawings: dict[str, _Drawing] = {}
-
-    async def get(self, key: str, make: Callable[[], Awaitable[bytes]]) -> bytes:
-        if key in self._done:
-            self._done.move_to_end(key)
-            return self._done[key]
-        if key not in self._drawings:
-            self._drawings[key] = _Drawing(asyncio.ensure_future(make()))
-        drawing = self._drawings[key]
-        drawing.clients += 1
-        try:
-            png = await asyncio.shield(drawing.task)
-        finally:
-            drawing.clients -= 1
-            if not drawing.clients:
-                drawing.task.cancel()
-                del self._drawings[key]
-        self._keep(key, png)
-        return png
-
-    def _keep(self, key: str, png: bytes) -> None:
-        self._done[key] = png
-        while sum(map(len, self._done.values())) > self._limit:
-            self._done.popitem(last=False)

@@ -3,8 +3,8 @@
 import asyncio
 
 from nmqfeed.config import Config
-from nmqfeed.monitoring.gauges import Service
 from nmqfeed.monitoring.metrics import Metrics
+from nmqfeed.monitoring.service import Service
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.subscribers.delivery import Delivery, explain

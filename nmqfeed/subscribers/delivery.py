@@ -5,8 +5,8 @@ from contextlib import suppress
 from enum import StrEnum
 
 from nmqfeed.config.secrets import SecretError, redact
-from nmqfeed.monitoring.gauges import Service
 from nmqfeed.monitoring.metrics import Metrics
+from nmqfeed.monitoring.service import Service
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger, describe
 from nmqfeed.subscribers.event_files import files_of

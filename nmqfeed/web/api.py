@@ -14,18 +14,13 @@ from nmqfeed.catalog.feed import Feed
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.queries import arrivals
-from nmqfeed.queries.cycles import (
-    BadQuestion,
-    availability_report,
-    checked_period,
-    checked_selection,
-    choose_feeds,
-    cycle_statuses,
-    cycles_in_range,
-    describe_file,
-    newest_valid_time,
-    tile_detail,
-)
+from nmqfeed.queries.availability import availability_report
+from nmqfeed.queries.choices import checked_period, checked_selection, choose_feeds
+from nmqfeed.queries.cycles import cycle_statuses, cycles_in_range
+from nmqfeed.queries.errors import BadQuestion
+from nmqfeed.queries.feeds import newest_valid_time
+from nmqfeed.queries.files import describe_file
+from nmqfeed.queries.tile import tile_detail
 from nmqfeed.store import files, quarantine
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import DAY, iso, iso_or_none, parse_time

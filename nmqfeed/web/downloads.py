@@ -11,8 +11,8 @@ from urllib.parse import quote
 import aiofiles.os
 from aiohttp import web
 
-from nmqfeed.monitoring.gauges import Service
-from nmqfeed.queries.cycles import NotFound
+from nmqfeed.monitoring.service import Service
+from nmqfeed.queries.errors import NotFound
 from nmqfeed.store import files, naming
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.util.times import iso

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from nmqfeed.formats.model import BadFile, Incompatible
-from nmqfeed.queries.cycles import BadQuestion, NotFound
+from nmqfeed.queries.errors import BadQuestion, NotFound
 from nmqfeed.store.ledger import STORE_FAULTS, describe
 from nmqfeed.util import logs
 from nmqfeed.workers.pool import WorkerDied

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from nmqfeed.queries.cycles import BadQuestion
+from nmqfeed.queries.errors import BadQuestion
 from nmqfeed.store import outbox
 from nmqfeed.store.ledger import STORE_FAULTS, Ledger
 

@@ -14,7 +14,7 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
-from nmqfeed.monitoring.gauges import Service
+from nmqfeed.monitoring.service import Service
 from nmqfeed.queries import pictures
 from nmqfeed.store.ledger import STORE_FAULTS
 from nmqfeed.util import logs
@@ -24,6 +24,7 @@ from nmqfeed.web.downloads import Downloads
 from nmqfeed.web.errors import errors_as_json
 from nmqfeed.web.events import EventStream
 from nmqfeed.web.lanes import ProcessLane, ThreadLane
+from nmqfeed.web.pictures import Cache, draw
 
 _PAGE = Path(__file__).with_name("page")
 _PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -40,7 +41,7 @@ class _PictureLane:
     def __init__(self) -> None:
         self.planning = ThreadLane("pictures")
         self.drawing = ProcessLane()
-        self.cache = pictures.Cache()
+        self.cache = Cache()
 
     def close(self) -> None:
         self.planning.close()
@@ -148,7 +149,7 @@ class _Site:
         headers = {"ETag": f'"{plan.key}"', "Cache-Control": "no-cache"}
         if plan.key in request.headers.get("If-None-Match", ""):
             return web.Response(status=304, headers=headers)
-        png = await lane.cache.get(plan.key, partial(lane.drawing.run, pictures.draw, plan, config.catalog))
+        png = await lane.cache.get(plan.key, partial(lane.drawing.run, draw, plan, config.catalog))
         return web.Response(body=png, content_type="image/png", headers=headers)
 
 

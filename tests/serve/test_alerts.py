@@ -8,7 +8,7 @@ import yaml
 
 from nmqfeed.config import load
 from nmqfeed.queries import arrivals
-from nmqfeed.queries.cycles import availability_report
+from nmqfeed.queries.availability import availability_report
 from nmqfeed.store import files
 from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from nmqfeed.queries.pictures import Cache
+from nmqfeed.web.pictures import Cache
 from tests.harness import wait_for
 from tests.writers import hmrg
 

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nmqfeed.catalog.feed import cycle_of
-from nmqfeed.queries.cycles import availability_report, cycles_in_range, recent_cycles
+from nmqfeed.queries.availability import availability_report
+from nmqfeed.queries.cycles import cycles_in_range, recent_cycles
 from nmqfeed.store.ledger import Ledger
 from tests import writers
 from tests.harness import Site, tree

@@ -1,0 +1,22 @@
+"""What the web server, the gauges and the subscribers may know of the running daemon."""
+
+from typing import Protocol
+
+from nmqfeed.config import Config
+from nmqfeed.monitoring.health import Health
+from nmqfeed.util.times import Clock
+
+
+class Service(Protocol):
+    """The running daemon, as the web server's thread sees it."""
+
+    @property
+    def config(self) -> Config: ...
+    @property
+    def clock(self) -> Clock: ...
+    @property
+    def health(self) -> Health: ...
+    @property
+    def backlog(self) -> int: ...
+    @property
+    def missing_folders(self) -> int: ...

@@ -1,0 +1,63 @@
+"""Draw a planned picture, and keep a bounded cache of those that were drawn."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from nmqfeed.catalog import Catalog
+from nmqfeed.queries.pictures import Plan
+
+CACHE_BYTES = 1 << 24  # for the page, and as much for other clients
+
+
+def draw(plan: Plan, catalog: Catalog) -> bytes:
+    from nmqfeed.render.picture import picture
+
+    return picture(
+        plan.paths,
+        catalog,
+        product=plan.product,
+        height=plan.height,
+        stitch=plan.stitch,
+        width=plan.width,
+        one_cycle=True,
+    )
+
+
+@dataclass
+class _Drawing:
+    task: asyncio.Future[bytes]
+    clients: int = 0
+
+
+class Cache:
+    """Requests for a picture that is being drawn share that work. It is called off when the last of them has gone."""
+
+    def __init__(self, limit: int = CACHE_BYTES) -> None:
+        self._limit = limit
+        self._done: OrderedDict[str, bytes] = OrderedDict()
+        self._drawings: dict[str, _Drawing] = {}
+
+    async def get(self, key: str, make: Callable[[], Awaitable[bytes]]) -> bytes:
+        if key in self._done:
+            self._done.move_to_end(key)
+            return self._done[key]
+        if key not in self._drawings:
+            self._drawings[key] = _Drawing(asyncio.ensure_future(make()))
+        drawing = self._drawings[key]
+        drawing.clients += 1
+        try:
+            png = await asyncio.shield(drawing.task)
+        finally:
+            drawing.clients -= 1
+            if not drawing.clients:
+                drawing.task.cancel()
+                del self._drawings[key]
+        self._keep(key, png)
+        return png
+
+    def _keep(self, key: str, png: bytes) -> None:
+        self._done[key] = png
+        while sum(map(len, self._done.values())) > self._limit:
+            self._done.popitem(last=False)
