@@ -6,13 +6,13 @@ __all__ = ["BadFile", "Field", "Incompatible", "Product", "convert", "derive", "
 # Imported on first use, and without `typing`: the pqact hook passes through here for every product.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from nmqfeed.decoding.reader import Field, Product, read, read_all
     from nmqfeed.formats.model import BadFile, Incompatible
-    from nmqfeed.formats.reader import Field, Product, read, read_all
     from nmqfeed.mosaic.convert import convert, derive
 
 _HOMES = {
     "formats.model": ("BadFile", "Incompatible"),
-    "formats.reader": ("Field", "Product", "read", "read_all"),
+    "decoding.reader": ("Field", "Product", "read", "read_all"),
     "mosaic.convert": ("convert", "derive"),
 }
 

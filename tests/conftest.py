@@ -58,7 +58,7 @@ def saved(tmp_path):
 @pytest.fixture
 def inspect(saved):
     from nmqfeed.catalog import Catalog
-    from nmqfeed.formats.report import inspect_file
+    from nmqfeed.decoding.report import inspect_file
     from tests.writers import T0
 
     def inspect(content, name="product", limit=1 << 32, catalog=None):

@@ -16,7 +16,7 @@ from nmqfeed.bulk.runner import Runner
 from nmqfeed.catalog import Catalog
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say
-from nmqfeed.formats.report import inspect_file
+from nmqfeed.decoding.report import inspect_file
 from nmqfeed.ingest.task import condemn
 from nmqfeed.util import durable
 from nmqfeed.util.logs import printable

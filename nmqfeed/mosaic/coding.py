@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nmqfeed.catalog.products import NO_COVERAGE, NO_ECHO
+from nmqfeed.decoding.tally import classify
 from nmqfeed.formats.model import Array, Incompatible, Variable
-from nmqfeed.formats.tally import classify
 from nmqfeed.mosaic.parts import Part
 
 

@@ -12,10 +12,10 @@ from zlib_ng import gzip_ng
 
 from nmqfeed.catalog import Catalog, fold
 from nmqfeed.catalog.products import NMQ_PRODUCTS, SUFFIXES, Target
+from nmqfeed.decoding.reader import StrPath
 from nmqfeed.formats import cf, hmrg, netcdf
 from nmqfeed.formats.model import Array, Incompatible, Planes
 from nmqfeed.formats.netcdf_nmq import variable_name
-from nmqfeed.formats.reader import StrPath
 from nmqfeed.mosaic import derived
 from nmqfeed.mosaic.derived import Assumptions, Picked, Surface
 from nmqfeed.mosaic.parts import Parts

@@ -9,8 +9,8 @@ import numpy as np
 from nmqfeed import __version__
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import DERIVABLE, NMQ_PRODUCTS
+from nmqfeed.decoding.reader import StrPath
 from nmqfeed.formats.model import Array, Header, Incompatible, Planes, nmq_variable
-from nmqfeed.formats.reader import StrPath
 from nmqfeed.mosaic import coding, columns, surfaces
 from nmqfeed.mosaic.stitch import Mosaic
 

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from nmqfeed.catalog import Catalog, fold
+from nmqfeed.decoding.reader import StrPath, sound_products
+from nmqfeed.decoding.report import Summary, summarize
 from nmqfeed.formats.model import Array, Block, Header, Variable
-from nmqfeed.formats.reader import StrPath, sound_products
-from nmqfeed.formats.report import Summary, summarize
 
 _Stored = dict[tuple[int, int], tuple[int, np.dtype[Any]]]  # (variable, level) -> offset, type of cell
 

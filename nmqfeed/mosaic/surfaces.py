@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from nmqfeed.decoding.reader import StrPath, coordinates, read
 from nmqfeed.formats.model import Array, BadFile, Header, Incompatible, Reason
-from nmqfeed.formats.reader import StrPath, coordinates, read
 
 
 def _from_netcdf(path: StrPath) -> tuple[Array, Array, Array, str]:

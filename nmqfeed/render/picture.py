@@ -10,9 +10,9 @@ import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from nmqfeed.catalog import Catalog, Geometry
+from nmqfeed.decoding.reader import StrPath
+from nmqfeed.decoding.tally import classify
 from nmqfeed.formats.model import Array, Header, Incompatible
-from nmqfeed.formats.reader import StrPath
-from nmqfeed.formats.tally import classify
 from nmqfeed.mosaic.convert import require_products
 from nmqfeed.mosaic.parts import Parts
 from nmqfeed.mosaic.stitch import Box, Mosaic

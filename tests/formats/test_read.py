@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import nmqfeed
 from nmqfeed.catalog import Catalog
+from nmqfeed.decoding.tally import Tally
 from nmqfeed.formats.model import Variable
-from nmqfeed.formats.tally import Tally
 from tests import harness, writers
 from tests.harness import SAMPLES, needs_samples
 from tests.writers import LEVELS, gz, weather

@@ -34,7 +34,7 @@ class Summary:
 
 
 def summarize(header: Header, blocks: Iterator[Block]) -> list[Summary]:
-    from nmqfeed.formats.tally import Tally
+    from nmqfeed.decoding.tally import Tally
 
     tallies = [Tally(variable, header.nz) for variable in header.variables]
     for block in blocks:
@@ -96,7 +96,7 @@ def judge(header: Header, summaries: list[Summary], name: str, catalog: Catalog,
 
 
 def inspect_file(path: str, catalog: Catalog, limit: int, now: float) -> list[dict[str, Any]]:
-    from nmqfeed.formats.split import split
+    from nmqfeed.decoding.split import split
 
     entries = []
     with open_regular(path) as descriptor:

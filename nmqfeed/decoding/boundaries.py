@@ -2,7 +2,7 @@
 
 import os
 
-from nmqfeed.formats import framing
+from nmqfeed.decoding import framing
 from nmqfeed.formats.model import BadFile
 from nmqfeed.formats.registry import FORMATS
 from nmqfeed.formats.stream import GZIP_MAGIC, HEAD_BYTES, Gzip

@@ -10,10 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from nmqfeed.catalog import Catalog, fold
+from nmqfeed.decoding.report import Summary, content_warnings, name_warnings, summarize
+from nmqfeed.decoding.split import Consumer, Sound, split
+from nmqfeed.decoding.tally import classify
 from nmqfeed.formats.model import Array, BadFile, Block, Header, Incompatible, Reason, Variable
-from nmqfeed.formats.report import Summary, content_warnings, name_warnings, summarize
-from nmqfeed.formats.split import Consumer, Sound, split
-from nmqfeed.formats.tally import classify
 from nmqfeed.util.durable import open_regular
 from nmqfeed.util.times import to_datetime
 

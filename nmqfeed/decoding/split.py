@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from nmqfeed.catalog import Catalog
-from nmqfeed.formats import framing, lookalikes
-from nmqfeed.formats.boundaries import begins_product, next_start
+from nmqfeed.decoding import framing, lookalikes
+from nmqfeed.decoding.boundaries import begins_product, next_start
 from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Block, Header, Reason
 from nmqfeed.formats.registry import FORMATS
 from nmqfeed.formats.stream import GZIP_MAGIC, HEAD_BYTES, Gzip, Plain, Stream
