@@ -23,7 +23,7 @@ class Backend(BackendEntrypoint):
         # xarray imports every backend that is installed, so the decoders wait until they are needed.
         from nmqfeed.catalog import Catalog
         from nmqfeed.formats import cf
-        from nmqfeed.formats.netcdf_nmq import variable_name
+        from nmqfeed.formats.netcdf.nmq import variable_name
         from nmqfeed.mosaic.parts import Parts
         from nmqfeed.mosaic.stitch import Mosaic
 

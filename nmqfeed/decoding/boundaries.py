@@ -3,9 +3,10 @@
 import os
 
 from nmqfeed.decoding import framing
+from nmqfeed.decoding.inflate import GZIP_MAGIC, Gzip
 from nmqfeed.formats.model import BadFile
 from nmqfeed.formats.registry import FORMATS
-from nmqfeed.formats.stream import GZIP_MAGIC, HEAD_BYTES, Gzip
+from nmqfeed.formats.stream import HEAD_BYTES
 
 _MARKS = {GZIP_MAGIC: 0, framing.NOAAPORT_START: 0} | {mark: at for f in FORMATS for mark, at in f.MARKS.items()}
 _REACH = max(at + len(mark) for mark, at in _MARKS.items())

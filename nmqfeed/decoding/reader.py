@@ -12,7 +12,8 @@ import numpy as np
 from nmqfeed.catalog import Catalog, fold
 from nmqfeed.decoding.report import Summary, content_warnings, name_warnings, summarize
 from nmqfeed.decoding.split import Consumer, Sound, split
-from nmqfeed.decoding.tally import classify
+from nmqfeed.formats.cells import classify
+from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, BadFile, Block, Header, Incompatible, Reason, Variable
 from nmqfeed.util.durable import open_regular
 from nmqfeed.util.times import to_datetime
@@ -88,12 +89,6 @@ def sound_products(path: StrPath, consume: Consumer[T], catalog: Catalog) -> lis
     for product in products.values():
         product.header.warnings.extend(f"another part of the file was refused ({error})" for error in refusals)
     return list(products.values())
-
-
-def coordinates(header: Header) -> tuple[Array, Array]:
-    place = header.geometry
-    lat, lon = place.nw_lat - place.dlat * np.arange(place.ny), place.nw_lon + place.dlon * np.arange(place.nx)
-    return lat.round(7), lon.round(7)
 
 
 def _gather(header: Header, blocks: Iterator[Block]) -> tuple[dict[int, Array], list[Summary]]:

@@ -10,9 +10,10 @@ from typing import Generic, TypeVar
 from nmqfeed.catalog import Catalog
 from nmqfeed.decoding import framing, lookalikes
 from nmqfeed.decoding.boundaries import begins_product, next_start
+from nmqfeed.decoding.inflate import GZIP_MAGIC, Gzip, Plain
 from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Block, Header, Reason
 from nmqfeed.formats.registry import FORMATS
-from nmqfeed.formats.stream import GZIP_MAGIC, HEAD_BYTES, Gzip, Plain, Stream
+from nmqfeed.formats.stream import HEAD_BYTES, Stream
 from nmqfeed.util.units import MAX_SIZE, size_text
 
 T = TypeVar("T")

@@ -11,8 +11,8 @@ import numpy as np
 
 from nmqfeed.catalog import Catalog, Grid
 from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_FIELDS
-from nmqfeed.decoding.reader import coordinates
 from nmqfeed.formats import hmrg, netcdf
+from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, Header, nmq_variable
 from nmqfeed.mosaic import columns
 from nmqfeed.mosaic.derived import Arrays

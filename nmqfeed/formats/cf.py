@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from nmqfeed import __version__
-from nmqfeed.decoding.reader import coordinates
-from nmqfeed.decoding.tally import classify
+from nmqfeed.formats.cells import classify
+from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, Header, Planes, Variable
-from nmqfeed.formats.netcdf_nmq import variable_name
+from nmqfeed.formats.netcdf.nmq import variable_name
 from nmqfeed.util.times import iso
 
 Attributes = dict[str, Any]

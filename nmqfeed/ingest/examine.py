@@ -14,10 +14,10 @@ from zlib_ng import zlib_ng
 
 from nmqfeed import hook
 from nmqfeed.catalog import Catalog
+from nmqfeed.decoding.inflate import GZIP_WBITS
 from nmqfeed.decoding.report import Report, Summary, judge, summarize
 from nmqfeed.decoding.split import Piece, split, too_large
 from nmqfeed.formats.model import BadFile, Reason
-from nmqfeed.formats.stream import GZIP_WBITS
 from nmqfeed.ingest.task import Examined, Task
 from nmqfeed.ingest.writers import has_writer
 from nmqfeed.store import naming

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nmqfeed.catalog.products import NO_COVERAGE, NO_ECHO
-from nmqfeed.decoding.tally import classify
+from nmqfeed.formats.cells import classify
 from nmqfeed.formats.model import Array, Incompatible, Variable
 from nmqfeed.mosaic.parts import Part
 

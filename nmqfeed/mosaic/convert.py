@@ -15,7 +15,7 @@ from nmqfeed.catalog.products import NMQ_PRODUCTS, SUFFIXES, Target
 from nmqfeed.decoding.reader import StrPath
 from nmqfeed.formats import cf, hmrg, netcdf
 from nmqfeed.formats.model import Array, Incompatible, Planes
-from nmqfeed.formats.netcdf_nmq import variable_name
+from nmqfeed.formats.netcdf.nmq import variable_name
 from nmqfeed.mosaic import derived
 from nmqfeed.mosaic.derived import Assumptions, Picked, Surface
 from nmqfeed.mosaic.parts import Parts

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nmqfeed.decoding.reader import StrPath, coordinates, read
+from nmqfeed.decoding.reader import StrPath, read
+from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, BadFile, Header, Incompatible, Reason
 
 

@@ -11,7 +11,7 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.decoding.reader import StrPath
-from nmqfeed.decoding.tally import classify
+from nmqfeed.formats.cells import classify
 from nmqfeed.formats.model import Array, Header, Incompatible
 from nmqfeed.mosaic.convert import require_products
 from nmqfeed.mosaic.parts import Parts

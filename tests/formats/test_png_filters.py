@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nmqfeed.formats import png_filters
+from nmqfeed.formats.grib2 import png_filters
 
 
 def by_the_standard(rows, width):

@@ -10,7 +10,7 @@ import numpy as np
 from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.catalog.products import NO_COVERAGE
 from nmqfeed.formats.model import MAX_LEVELS, Array, BadFile, Header, Incompatible, Reason, Variable, nmq_variable, text
-from nmqfeed.formats.netcdf_classic import Declaration, Layout
+from nmqfeed.formats.netcdf.classic import Declaration, Layout
 
 DERIVED = "Derived"  # our own attribute, on fields that were computed locally
 PLANE, VOLUME = ("Lat", "Lon"), ("Ht", "Lat", "Lon")

@@ -10,7 +10,7 @@ import numpy as np
 
 from nmqfeed.catalog import Catalog, Geometry, ProductType
 from nmqfeed.catalog.products import mrms_products
-from nmqfeed.formats import png
+from nmqfeed.formats.grib2 import png
 from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Reason, Variable, row_spans
 from nmqfeed.formats.stream import Stream
 

@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 
 from nmqfeed.catalog import Catalog
-from nmqfeed.formats import netcdf_classic, netcdf_nmq
 from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Planes, Reason, row_spans, text
-from nmqfeed.formats.netcdf_classic import Declaration, Layout
+from nmqfeed.formats.netcdf import classic, nmq
+from nmqfeed.formats.netcdf.classic import Declaration, Layout
 from nmqfeed.formats.stream import Stream
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -39,9 +39,9 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
 
 
 def _decode_classic(stream: Stream, catalog: Catalog) -> Decoded:
-    layout = netcdf_classic.read_layout(stream)
-    header, grids = netcdf_nmq.interpret(layout, catalog)
-    length = netcdf_classic.length(layout, stream.position)
+    layout = classic.read_layout(stream)
+    header, grids = nmq.interpret(layout, catalog)
+    length = classic.length(layout, stream.position)
     stream.promise(length)
     nx, indexes = header.geometry.nx, {grid.begin: index for index, grid in enumerate(grids)}
 
@@ -53,8 +53,8 @@ def _decode_classic(stream: Stream, catalog: Catalog) -> Decoded:
                     for row, rows in row_spans(header.geometry, 2):
                         cells = np.frombuffer(stream.read(2 * nx * rows), ">i2").reshape(rows, nx)
                         yield Block(indexes[variable.begin], level, row, cells)
-            elif header.heights and variable is netcdf_nmq.height_variable(layout):
-                netcdf_nmq.set_heights(header, variable, np.frombuffer(stream.read(variable.size), variable.dtype))
+            elif header.heights and variable is nmq.height_variable(layout):
+                nmq.set_heights(header, variable, np.frombuffer(stream.read(variable.size), variable.dtype))
         stream.skip_to(length)
 
     return header, blocks()
@@ -108,10 +108,10 @@ def _decode_hdf5(stream: Stream, catalog: Catalog) -> Decoded:
             dataset = stack.enter_context(netCDF4.Dataset(copy.name))
             dataset.set_auto_maskandscale(False)
             layout = _layout(dataset)
-            header, grids = netcdf_nmq.interpret(layout, catalog)
+            header, grids = nmq.interpret(layout, catalog)
             stream.allow(2 * header.geometry.nx * header.geometry.ny * header.nz * len(grids))
-            if header.heights and (height := netcdf_nmq.height_variable(layout)):
-                netcdf_nmq.set_heights(header, height, dataset["Height"][:])
+            if header.heights and (height := nmq.height_variable(layout)):
+                nmq.set_heights(header, height, dataset["Height"][:])
             yield header
             for index, grid in enumerate(grids):
                 yield from _hdf5_blocks(dataset.variables[grid.name], index, header)
@@ -143,7 +143,7 @@ def _hdf5_blocks(variable: Any, index: int, header: Header) -> Iterator[Block]:
 def write(planes: Planes, file: IO[bytes]) -> None:
     """As NSSL specifies it: no Conventions attribute and no coordinate variables, which would mislead its readers."""
     header = planes.header
-    file.write(netcdf_classic.encode_header(netcdf_nmq.layout_of(header)))
+    file.write(classic.encode_header(nmq.layout_of(header)))
     for index in range(len(header.variables)):
         for level in range(header.nz):
             file.write(np.ascontiguousarray(planes.plane(index, level), ">i2").data)

@@ -7,8 +7,8 @@ import numpy as np
 from zlib_ng import zlib_ng
 
 from nmqfeed.catalog import Geometry
+from nmqfeed.formats.grib2.png_filters import unfilter
 from nmqfeed.formats.model import Array, BadFile, Reason, row_spans
-from nmqfeed.formats.png_filters import unfilter
 from nmqfeed.formats.stream import Stream, ZlibError
 
 _WIDTHS = {(8, 0): 1, (16, 0): 2, (8, 2): 3, (8, 6): 4}  # bytes for each cell, by bit depth and colour type
