@@ -11,7 +11,7 @@ from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.task import Task
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import seen
-from nmqfeed.store.ledger import STORE_FAULTS, describe
+from nmqfeed.store.errors import STORE_FAULTS, describe
 from nmqfeed.store.quarantine import Entry
 from nmqfeed.store.records import Outcome, Refused
 from nmqfeed.workers.pool import WorkerDied

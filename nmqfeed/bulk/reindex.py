@@ -15,7 +15,8 @@ from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.examine import identify
 from nmqfeed.store import deletion, disks, files, naming, quarantine, staging
 from nmqfeed.store.archive import get_arrival
-from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, SUFFIXES, DamagedLedger, Ledger, describe
+from nmqfeed.store.errors import DamagedLedger, describe
+from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, SUFFIXES, Ledger
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged, Version
 from nmqfeed.util.times import Clock, stamp
 

@@ -16,7 +16,8 @@ from nmqfeed.config.subscribers import DirectorySubscriber, LdmSubscriber
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import disks, meaning, staging
 from nmqfeed.store.allowance import DAILY_SHARE
-from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, STORE_FAULTS, Ledger, describe, is_lost
+from nmqfeed.store.errors import STORE_FAULTS, describe
+from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.store.retention import Plan
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted, duration_text, size_text

@@ -17,7 +17,7 @@ from nmqfeed.formats.model import Array, Header, nmq_variable
 from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.writers import remove_if_finished
-from nmqfeed.store.ledger import STORE_FAULTS, StoreError, describe
+from nmqfeed.store.errors import STORE_FAULTS, StoreError, describe
 from nmqfeed.workers.pool import WorkerDied
 
 _PREFIX = ".nmqfeed-check-"

@@ -31,7 +31,7 @@ def _explain(error: Exception) -> tuple[str, int] | None:
     from nmqfeed.config import ConfigError
     from nmqfeed.formats.model import BadFile, Incompatible
     from nmqfeed.queries.errors import BadQuestion
-    from nmqfeed.store.ledger import StoreError, describe
+    from nmqfeed.store.errors import StoreError, describe
     from nmqfeed.workers.pool import WorkerDied
 
     if isinstance(error, ConfigError | BadQuestion):

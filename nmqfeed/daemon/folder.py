@@ -9,8 +9,9 @@ from pathlib import Path
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import allowance, disks, losses, staging
+from nmqfeed.store.errors import DiskAway
 from nmqfeed.store.keeper import LedgerKeeper
-from nmqfeed.store.ledger import FILE_NAME, DiskAway
+from nmqfeed.store.ledger import FILE_NAME
 from nmqfeed.util import durable, logs
 from nmqfeed.util.times import Clock
 from nmqfeed.util.units import counted

@@ -25,7 +25,7 @@ from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.monitoring.gauges import Gauges
 from nmqfeed.monitoring.health import Health
 from nmqfeed.monitoring.metrics import Metrics
-from nmqfeed.store.ledger import STORE_FAULTS, DiskAway, describe, is_disk_full
+from nmqfeed.store.errors import STORE_FAULTS, DiskAway, describe, is_disk_full
 from nmqfeed.subscribers.deliveries import STOP_SECONDS, Deliveries
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock

@@ -16,7 +16,8 @@ from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import judge_cycles
 from nmqfeed.queries.feeds import newest_valid_time
 from nmqfeed.store import files, outbox, quarantine
-from nmqfeed.store.ledger import STORE_FAULTS, Ledger
+from nmqfeed.store.errors import STORE_FAULTS
+from nmqfeed.store.ledger import Ledger
 
 Sample = tuple[str, tuple[str, ...], float]
 _MOST_INCOMPLETE_CYCLES = 3

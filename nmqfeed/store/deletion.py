@@ -10,7 +10,8 @@ from pathlib import Path
 from nmqfeed.config import Config
 from nmqfeed.store import disks, files, seen, staging
 from nmqfeed.store.archive import Archive
-from nmqfeed.store.ledger import Ledger, is_disk_full
+from nmqfeed.store.errors import is_disk_full
+from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.quarantine import Entry, Quarantine
 from nmqfeed.store.records import Version
 from nmqfeed.store.retention import Expiry

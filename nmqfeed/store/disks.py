@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from nmqfeed.config import Config
 from nmqfeed.store import files, naming
-from nmqfeed.store.ledger import DiskAway, Ledger
+from nmqfeed.store.errors import DiskAway
+from nmqfeed.store.ledger import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted

@@ -6,7 +6,8 @@ import sqlite3
 from contextlib import suppress
 
 from nmqfeed.store import staging
-from nmqfeed.store.ledger import FILE_NAME, KEPT_LINKS, SUFFIXES, DamagedLedger, DiskAway, Ledger, identity
+from nmqfeed.store.errors import DamagedLedger, DiskAway
+from nmqfeed.store.ledger import FILE_NAME, KEPT_LINKS, SUFFIXES, Ledger, identity
 from nmqfeed.util import durable
 from nmqfeed.util.times import stamp
 

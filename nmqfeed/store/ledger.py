@@ -1,14 +1,14 @@
 """The SQLite ledger: opening it, its schema version, and transactions."""
 
-import errno
 import fcntl
-import os
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+
+from nmqfeed.store.errors import DamagedLedger, DiskAway, StoreError, explain, is_disk_full
 
 # The script at index N takes a ledger from schema version N to N + 1. Append; never edit a released one.
 MIGRATIONS = (Path(__file__).with_name("schema.sql"),)
@@ -17,21 +17,6 @@ SUFFIXES = ("", "-wal", "-shm")  # of the files that make up an open ledger
 KEPT_LINKS = "staging/ledger"  # where a running daemon holds a second name for each of them
 NEEDS_REINDEX = "needs_reindex"  # in `meta`: this ledger was begun beside an archive that already had files
 OLDEST_SQLITE = (3, 26)  # what RHEL 8 and its rebuilds have
-
-
-class StoreError(Exception):
-    """The data folder cannot be used as it is. The message says what to do."""
-
-
-class DamagedLedger(StoreError):
-    pass
-
-
-class DiskAway(StoreError):
-    """The data is not where it should be, as when its disk is not mounted. That can pass, so the daemon waits."""
-
-
-STORE_FAULTS = (OSError, sqlite3.Error, StoreError)  # the machine's trouble, which is never a reason to refuse a file
 
 
 class FileIdentity(NamedTuple):
@@ -83,7 +68,7 @@ class Ledger:
             self._open(write)
         except sqlite3.DatabaseError as error:
             self.close()
-            raise _explain(error, self.path) from error
+            raise explain(error, self.path) from error
         if write:
             self._identity = identity(self.path)
 
@@ -214,40 +199,6 @@ class Ledger:
 def is_lost(data_dir: Path) -> bool:
     """The archive has files, and there is no ledger."""
     return not (data_dir / FILE_NAME).exists() and any((data_dir / "archive").glob("*/*"))
-
-
-def is_disk_full(error: BaseException | None) -> bool:
-    if isinstance(error, OSError):
-        return error.errno in (errno.ENOSPC, errno.EDQUOT)
-    if isinstance(error, sqlite3.Error):
-        return getattr(error, "sqlite_errorname", "") in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE", "SQLITE_IOERR_SHMOPEN")
-    return isinstance(error, StoreError) and is_disk_full(error.__cause__)
-
-
-@contextmanager
-def unless_disk_is_full() -> Iterator[None]:
-    """For a step that can wait until there is room."""
-    try:
-        yield
-    except STORE_FAULTS as error:
-        if not is_disk_full(error):
-            raise
-
-
-def _explain(error: sqlite3.Error, path: Path | str = "the ledger") -> StoreError:
-    if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
-        return DamagedLedger(f"{path} is damaged ({error}): stop the daemon and run `nmqfeed reindex`")
-    return StoreError(f"{path}: {os.strerror(errno.ENOSPC) if is_disk_full(error) else error}")
-
-
-def describe(error: BaseException) -> str:
-    """A fault in words for an operator."""
-    if isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename2 or error.filename}: {error.strerror}" if error.filename else error.strerror
-        if error.errno == errno.EROFS:
-            text += " (under systemd, add the folder to ReadWritePaths= with `systemctl edit nmqfeed`)"
-        return text
-    return str(_explain(error) if isinstance(error, sqlite3.Error) else error)
 
 
 def marks(values: Sequence[object]) -> str:

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 
-from nmqfeed.store.ledger import StoreError
+from nmqfeed.store.errors import StoreError
 from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
 from nmqfeed.util import durable
 

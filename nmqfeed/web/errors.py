@@ -6,7 +6,7 @@ from aiohttp import web
 
 from nmqfeed.formats.model import BadFile, Incompatible
 from nmqfeed.queries.errors import BadQuestion, NotFound
-from nmqfeed.store.ledger import STORE_FAULTS, describe
+from nmqfeed.store.errors import STORE_FAULTS, describe
 from nmqfeed.util import logs
 from nmqfeed.workers.pool import WorkerDied
 

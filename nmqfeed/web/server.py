@@ -16,7 +16,7 @@ from prometheus_client.exposition import choose_encoder
 
 from nmqfeed.monitoring.service import Service
 from nmqfeed.queries import pictures
-from nmqfeed.store.ledger import STORE_FAULTS
+from nmqfeed.store.errors import STORE_FAULTS
 from nmqfeed.util import logs
 from nmqfeed.util.units import parse_height
 from nmqfeed.web import api

@@ -6,8 +6,9 @@ from contextlib import closing
 
 import pytest
 
+from nmqfeed.store.errors import DamagedLedger, DiskAway
 from nmqfeed.store.keeper import LedgerKeeper
-from nmqfeed.store.ledger import DamagedLedger, DiskAway, Ledger
+from nmqfeed.store.ledger import Ledger
 from nmqfeed.util import mounts
 from tests.harness import tree, wait_for
 from tests.writers import T0, hmrg, metadata

@@ -6,7 +6,8 @@ import sqlite3
 
 import pytest
 
-from nmqfeed.store.ledger import Ledger, StoreError
+from nmqfeed.store.errors import StoreError
+from nmqfeed.store.ledger import Ledger
 from tests.harness import ROOT
 
 LATER_SYNTAX = {

@@ -1,0 +1,57 @@
+"""What can go wrong with the data folder, and how to say it."""
+
+import errno
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class StoreError(Exception):
+    """The data folder cannot be used as it is. The message says what to do."""
+
+
+class DamagedLedger(StoreError):
+    pass
+
+
+class DiskAway(StoreError):
+    """The data is not where it should be, as when its disk is not mounted. That can pass, so the daemon waits."""
+
+
+STORE_FAULTS = (OSError, sqlite3.Error, StoreError)  # the machine's trouble, which is never a reason to refuse a file
+
+
+def is_disk_full(error: BaseException | None) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
+    if isinstance(error, sqlite3.Error):
+        return getattr(error, "sqlite_errorname", "") in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE", "SQLITE_IOERR_SHMOPEN")
+    return isinstance(error, StoreError) and is_disk_full(error.__cause__)
+
+
+@contextmanager
+def unless_disk_is_full() -> Iterator[None]:
+    """For a step that can wait until there is room."""
+    try:
+        yield
+    except STORE_FAULTS as error:
+        if not is_disk_full(error):
+            raise
+
+
+def explain(error: sqlite3.Error, path: Path | str = "the ledger") -> StoreError:
+    if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+        return DamagedLedger(f"{path} is damaged ({error}): stop the daemon and run `nmqfeed reindex`")
+    return StoreError(f"{path}: {os.strerror(errno.ENOSPC) if is_disk_full(error) else error}")
+
+
+def describe(error: BaseException) -> str:
+    """A fault in words for an operator."""
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename2 or error.filename}: {error.strerror}" if error.filename else error.strerror
+        if error.errno == errno.EROFS:
+            text += " (under systemd, add the folder to ReadWritePaths= with `systemctl edit nmqfeed`)"
+        return text
+    return str(explain(error) if isinstance(error, sqlite3.Error) else error)
