@@ -10,8 +10,8 @@ from benchmarks.common import NMQFEED, Daemon, configure, measure, scratch
 from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_FIELDS
 from nmqfeed.config import load
 from nmqfeed.queries.cycles import recent_cycles
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series
 
 FILL = """

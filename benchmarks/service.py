@@ -16,8 +16,8 @@ import aiohttp
 import psutil
 
 from benchmarks.common import BIN, NMQFEED, Daemon, configure, cycle_folder, products, scratch, wait_for
-from nmqfeed.store import seen
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import seen
+from nmqfeed.store.ledger.connection import Ledger
 
 CLIENTS, SPOOL_FILES = 50, 100_000
 

@@ -10,8 +10,8 @@ from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.task import Task
 from nmqfeed.ingest.walk import Walker
-from nmqfeed.store import seen
 from nmqfeed.store.errors import STORE_FAULTS, describe
+from nmqfeed.store.ledger import seen
 from nmqfeed.store.quarantine import Entry
 from nmqfeed.store.records import Outcome, Refused
 from nmqfeed.workers.pool import WorkerDied

@@ -15,9 +15,10 @@ from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.catalog import Catalog, fold
 from nmqfeed.catalog.feed import cycle_of
 from nmqfeed.catalog.products import DERIVABLE, MOSAIC, STORM_FIELDS, STORM_SET, SUFFIXES
-from nmqfeed.store import files, naming
+from nmqfeed.store import naming
 from nmqfeed.store.errors import describe
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series, Version
 from nmqfeed.store.selection import Selection
 from nmqfeed.util import durable

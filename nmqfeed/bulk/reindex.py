@@ -13,10 +13,11 @@ from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.examine import identify
-from nmqfeed.store import deletion, disks, files, naming, quarantine, staging
+from nmqfeed.store import deletion, disks, naming, quarantine, staging
 from nmqfeed.store.archive import get_arrival
 from nmqfeed.store.errors import DamagedLedger, describe
-from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, SUFFIXES, Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import FILE_NAME, NEEDS_REINDEX, SUFFIXES, Ledger
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged, Version
 from nmqfeed.util.times import Clock, stamp
 

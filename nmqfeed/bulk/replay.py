@@ -10,8 +10,8 @@ from nmqfeed.ingest.announcer import Announcer, cycle_event, selection
 from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import cycles_in_range
 from nmqfeed.queries.files import describe_file
-from nmqfeed.store import files, outbox
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files, outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 
 _Event = tuple[float, dict[str, Any], Version | None]  # with the time that it is sorted by

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.ingest.walk import Walker
-from nmqfeed.store import files, naming
+from nmqfeed.store import naming
 from nmqfeed.store.errors import describe
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.util import durable
 from nmqfeed.util.times import DAY

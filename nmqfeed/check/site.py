@@ -17,7 +17,7 @@ from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import disks, meaning, staging
 from nmqfeed.store.allowance import DAILY_SHARE
 from nmqfeed.store.errors import STORE_FAULTS, describe
-from nmqfeed.store.ledger import FILE_NAME, NEEDS_REINDEX, Ledger, is_lost
+from nmqfeed.store.ledger.connection import FILE_NAME, NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.store.retention import Plan
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted, duration_text, size_text

@@ -17,8 +17,8 @@ from nmqfeed.config.subscribers import (
     Subscriber,
     WebhookSubscriber,
 )
-from nmqfeed.store import outbox
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.units import duration_text
 
 

@@ -91,7 +91,7 @@ def export(
     """Convert a period of the archive. Run again, it writes only what is new or changed."""
     from nmqfeed.bulk.export import Recipe, export
     from nmqfeed.queries.choices import checked_period, checked_selection
-    from nmqfeed.store.ledger import Ledger
+    from nmqfeed.store.ledger.connection import Ledger
 
     config = options.load_config(config_path)
     start, end = checked_period(start, end, time.time())
@@ -124,7 +124,7 @@ def export(
 def verify(config_path: Path, restart: bool, workers: int | None, scheduler: str | None, as_json: bool) -> None:
     """Find missing, altered and stray files in the archive. It changes nothing there."""
     from nmqfeed.bulk.verify import Verification
-    from nmqfeed.store.ledger import Ledger
+    from nmqfeed.store.ledger.connection import Ledger
 
     config, findings, count = options.load_config(config_path), [], 0
     with Ledger(config.data_dir) as ledger, Runner(workers or cores(), scheduler) as runner, Bar("verify") as bar:

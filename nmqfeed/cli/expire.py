@@ -15,7 +15,7 @@ from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import deletion, disks
 from nmqfeed.store.allowance import Allowance
 from nmqfeed.store.errors import unless_disk_is_full
-from nmqfeed.store.ledger import FILE_NAME, Ledger
+from nmqfeed.store.ledger.connection import FILE_NAME, Ledger
 from nmqfeed.store.retention import Amount, Expiry, Plan
 from nmqfeed.util.units import counted, size_text
 

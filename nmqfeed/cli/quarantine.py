@@ -12,7 +12,7 @@ from nmqfeed.cli import options
 from nmqfeed.cli.bulk import load_for_writing
 from nmqfeed.cli.output import Bar, say, summary, table
 from nmqfeed.ingest.committer import Committer
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.quarantine import entries
 from nmqfeed.store.records import Outcome
 

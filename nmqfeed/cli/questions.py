@@ -23,7 +23,7 @@ from nmqfeed.queries.choices import checked_period, choose_feeds
 from nmqfeed.queries.cycles import cycle_statuses
 from nmqfeed.queries.feeds import newest_valid_time
 from nmqfeed.queries.tile import tile_detail
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted, duration_text
 

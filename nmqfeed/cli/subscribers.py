@@ -16,8 +16,8 @@ from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.queries.choices import checked_period
-from nmqfeed.store import files, outbox
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files, outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted
 

@@ -18,9 +18,10 @@ from nmqfeed.daemon.folder import BareInbox, DataFolder
 from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.ingest.pipeline import Listener, Pipeline
 from nmqfeed.monitoring.metrics import Metrics
-from nmqfeed.store import allowance, meaning, outbox
+from nmqfeed.store import allowance, meaning
 from nmqfeed.store.errors import STORE_FAULTS, DiskAway, describe
-from nmqfeed.store.ledger import NEEDS_REINDEX
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import NEEDS_REINDEX
 from nmqfeed.util import durable
 
 _DRAFT_AGE = 60

@@ -9,7 +9,7 @@ from nmqfeed.config.settings import Retention
 from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store import deletion, meaning
 from nmqfeed.store.allowance import Allowance
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.retention import Amount, Plan
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock

@@ -11,7 +11,7 @@ from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import allowance, disks, losses, staging
 from nmqfeed.store.errors import DiskAway
 from nmqfeed.store.keeper import LedgerKeeper
-from nmqfeed.store.ledger import FILE_NAME
+from nmqfeed.store.ledger.connection import FILE_NAME
 from nmqfeed.util import durable, logs
 from nmqfeed.util.times import Clock
 from nmqfeed.util.units import counted

@@ -1,7 +1,7 @@
 """Make known the products that the hook could not store."""
 
 from nmqfeed.store import losses
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.losses import Losses
 from nmqfeed.util.times import DAY, Clock
 from nmqfeed.util.units import counted

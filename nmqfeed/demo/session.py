@@ -16,7 +16,7 @@ import yaml
 
 from nmqfeed.config import load
 from nmqfeed.demo import feed
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 
 _HISTORY = 3600
 

@@ -11,9 +11,9 @@ from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.queries.cycles import judge_cycles
 from nmqfeed.queries.feeds import counts_for
 from nmqfeed.queries.files import describe_file
-from nmqfeed.store import outbox
 from nmqfeed.store.archive import Added
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Outcome, Version
 from nmqfeed.store.selection import Selection
 from nmqfeed.util.times import iso, parse_time

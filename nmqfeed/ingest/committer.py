@@ -11,9 +11,10 @@ from typing import Any, Self
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, Punctuality
 from nmqfeed.ingest.task import Examined, Task
-from nmqfeed.store import deletion, disks, naming, seen, staging
+from nmqfeed.store import deletion, disks, naming, staging
 from nmqfeed.store.archive import Archive
-from nmqfeed.store.ledger import NEEDS_REINDEX, Ledger, is_lost
+from nmqfeed.store.ledger import seen
+from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.store.quarantine import Quarantine
 from nmqfeed.store.records import Accepted, Outcome, Staged, Via
 from nmqfeed.util import durable

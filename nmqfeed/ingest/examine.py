@@ -21,8 +21,8 @@ from nmqfeed.formats.model import BadFile, Reason
 from nmqfeed.ingest.task import Examined, Task
 from nmqfeed.ingest.writers import has_writer
 from nmqfeed.store import naming
+from nmqfeed.store.ledger.seen import Seen, signature
 from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
-from nmqfeed.store.seen import Seen, signature
 from nmqfeed.util import durable
 from nmqfeed.util.logs import printable
 

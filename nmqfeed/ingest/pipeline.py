@@ -16,8 +16,8 @@ from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.watcher import Watcher
 from nmqfeed.ingest.writers import remove_if_finished
 from nmqfeed.monitoring.health import Health
-from nmqfeed.store import seen
 from nmqfeed.store.errors import STORE_FAULTS, describe
+from nmqfeed.store.ledger import seen
 from nmqfeed.store.records import Via
 from nmqfeed.util import logs
 from nmqfeed.workers.pool import WorkerDied, WorkerPool

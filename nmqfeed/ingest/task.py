@@ -5,8 +5,8 @@ from pathlib import Path
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.formats.model import BadFile, Reason
+from nmqfeed.store.ledger.seen import Seen
 from nmqfeed.store.records import Arrival, Staged, Via
-from nmqfeed.store.seen import Seen
 from nmqfeed.workers.pool import WorkerDied, WorkerHung
 
 STRIKES = 3  # workers that one file may cost before it is quarantined

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from nmqfeed.store.ledger import FILE_NAME
+from nmqfeed.store.ledger.connection import FILE_NAME
 
 _OWN = ("archive", "quarantine", "inbox", "inbox.lost", "staging", "daemon.lock", "writers.lock", FILE_NAME)
 

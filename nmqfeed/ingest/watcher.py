@@ -17,9 +17,9 @@ from nmqfeed.config import Config
 from nmqfeed.ingest.backlog import CAPACITY, Backlog, freshness
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.monitoring.health import Health
-from nmqfeed.store import seen
 from nmqfeed.store.errors import STORE_FAULTS, describe
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import seen
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Via
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock

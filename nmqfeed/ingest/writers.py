@@ -8,8 +8,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from nmqfeed import hook
+from nmqfeed.store.ledger.seen import signature
 from nmqfeed.store.records import Via
-from nmqfeed.store.seen import signature
 from nmqfeed.util import mounts
 
 _PQACT_HOLDS = 6 * 3600 + 600  # pqact closes a file that it has not used for six hours

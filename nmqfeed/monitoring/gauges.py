@@ -15,9 +15,10 @@ from nmqfeed.queries import arrivals
 from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import judge_cycles
 from nmqfeed.queries.feeds import newest_valid_time
-from nmqfeed.store import files, outbox, quarantine
+from nmqfeed.store import quarantine
 from nmqfeed.store.errors import STORE_FAULTS
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files, outbox
+from nmqfeed.store.ledger.connection import Ledger
 
 Sample = tuple[str, tuple[str, ...], float]
 _MOST_INCOMPLETE_CYCLES = 3

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 from nmqfeed.catalog.feed import Feed, cycle_of
 from nmqfeed.queries.feeds import counts_for
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import DAY
 
 _NEWEST_FILES = 288  # of each series; enough to see past a day of backfill at NMQ's cadence

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.queries.cycles import valid_times_of
 from nmqfeed.queries.feeds import counts_for
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 
 if TYPE_CHECKING:
     from nmqfeed.completeness.availability import Availability

@@ -8,8 +8,9 @@ from nmqfeed.catalog.feed import Feed
 from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_SET
 from nmqfeed.config.values import FORMAT_NAMES, not_among
 from nmqfeed.queries.errors import BadQuestion
-from nmqfeed.store import files, naming
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import naming
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.selection import Selection
 from nmqfeed.util.times import iso
 

@@ -10,8 +10,8 @@ from nmqfeed.completeness import radars, rules
 from nmqfeed.completeness.rules import CycleStatus
 from nmqfeed.queries.choices import RECENT, checked_period
 from nmqfeed.queries.errors import BadQuestion
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from nmqfeed.catalog.feed import Feed
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series
 
 if TYPE_CHECKING:

@@ -8,8 +8,9 @@ from nmqfeed.catalog.feed import cycle_of
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
 from nmqfeed.queries.errors import BadQuestion, NotFound
-from nmqfeed.store import files, naming
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import naming
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.selection import Selection
 from nmqfeed.util.times import iso
 

@@ -11,8 +11,9 @@ from nmqfeed.config.values import not_among
 from nmqfeed.queries.cycles import judge_cycles
 from nmqfeed.queries.errors import BadQuestion
 from nmqfeed.queries.files import describe_file
-from nmqfeed.store import files, naming
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import naming
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series, Version, succession
 from nmqfeed.util.times import iso, iso_or_none
 

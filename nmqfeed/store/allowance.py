@@ -15,8 +15,9 @@ from dataclasses import asdict, dataclass
 from functools import cache
 
 from nmqfeed.config import Config
-from nmqfeed.store import files, quarantine
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import quarantine
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.store.retention import Expiry, Lifetimes
 from nmqfeed.util.times import DAY

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from nmqfeed.store import files, naming
+from nmqfeed.store import naming
 from nmqfeed.store.disks import ArchiveDisk
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Accepted, Outcome, Staged, Version, succession
 from nmqfeed.util import durable
 

@@ -8,10 +8,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nmqfeed.config import Config
-from nmqfeed.store import disks, files, seen, staging
+from nmqfeed.store import disks, staging
 from nmqfeed.store.archive import Archive
 from nmqfeed.store.errors import is_disk_full
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files, seen
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.quarantine import Entry, Quarantine
 from nmqfeed.store.records import Version
 from nmqfeed.store.retention import Expiry

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nmqfeed.config import Config
-from nmqfeed.store import files, naming
+from nmqfeed.store import naming
 from nmqfeed.store.errors import DiskAway
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted

@@ -4,9 +4,9 @@ import statistics
 from contextlib import suppress
 from typing import NamedTuple
 
-from nmqfeed.store import files
 from nmqfeed.store.archive import Archive, set_arrival
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 
 TOLERANCE = 60  # seconds; a time that is no further ahead is left to pass by itself
 

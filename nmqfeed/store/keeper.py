@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from nmqfeed.store import staging
 from nmqfeed.store.errors import DamagedLedger, DiskAway
-from nmqfeed.store.ledger import FILE_NAME, KEPT_LINKS, SUFFIXES, Ledger, identity
+from nmqfeed.store.ledger.connection import FILE_NAME, KEPT_LINKS, SUFFIXES, Ledger, identity
 from nmqfeed.util import durable
 from nmqfeed.util.times import stamp
 

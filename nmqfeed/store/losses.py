@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nmqfeed import hook
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 
 _KEY = "hook_losses"
 

@@ -5,7 +5,7 @@ import shutil
 
 from nmqfeed.config import Config
 from nmqfeed.store import quarantine
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.retention import Amount
 from nmqfeed.util.times import DAY
 from nmqfeed.util.units import counted, size_text

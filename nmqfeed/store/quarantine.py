@@ -7,8 +7,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from nmqfeed.store import files, naming
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import naming
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Arrival, Outcome, Refused, Staged
 from nmqfeed.util import durable
 from nmqfeed.util.times import iso

@@ -11,8 +11,9 @@ from typing import NamedTuple, Self
 from nmqfeed.catalog import Catalog
 from nmqfeed.config import Config
 from nmqfeed.config.settings import Retention
-from nmqfeed.store import files, naming, quarantine
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import naming, quarantine
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.quarantine import Entry
 from nmqfeed.store.records import Series, Version
 from nmqfeed.store.selection import Selection

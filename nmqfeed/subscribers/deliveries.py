@@ -5,8 +5,8 @@ import asyncio
 from nmqfeed.config import Config
 from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.monitoring.service import Service
-from nmqfeed.store import outbox
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.subscribers.delivery import Delivery, explain
 from nmqfeed.subscribers.programs import GRACE_SECONDS
 from nmqfeed.util import logs

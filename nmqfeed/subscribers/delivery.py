@@ -7,9 +7,9 @@ from enum import StrEnum
 from nmqfeed.config.secrets import SecretError, redact
 from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.monitoring.service import Service
-from nmqfeed.store import outbox
 from nmqfeed.store.errors import STORE_FAULTS, describe
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.subscribers.event_files import files_of
 from nmqfeed.subscribers.ledger_thread import LedgerThread
 from nmqfeed.subscribers.parcel import Failed, Parcel, Skipped, Undeliverable

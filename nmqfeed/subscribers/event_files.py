@@ -8,9 +8,9 @@ from nmqfeed.config import Config
 from nmqfeed.config.subscribers import DirectorySubscriber, Subscriber, WebhookSubscriber
 from nmqfeed.ingest.announcer import selection
 from nmqfeed.queries.cycles import judge_cycles
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
-from nmqfeed.store.outbox import Event
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
+from nmqfeed.store.ledger.outbox import Event
 from nmqfeed.store.records import Version
 from nmqfeed.subscribers.parcel import Undeliverable
 from nmqfeed.util import logs

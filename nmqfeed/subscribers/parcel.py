@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from nmqfeed.config import Config
 from nmqfeed.store import naming
-from nmqfeed.store.outbox import Event
+from nmqfeed.store.ledger.outbox import Event
 from nmqfeed.store.records import Series, Version
 from nmqfeed.subscribers.ledger_thread import LedgerThread
 from nmqfeed.workers.pool import WorkerPool

@@ -1,8 +1,8 @@
 """Which events a subscriber's `max_age` and `newest_only` hold back."""
 
 from nmqfeed.config.subscribers import Subscriber
-from nmqfeed.store import newest, outbox
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import newest, outbox
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.units import duration_text
 
 _PAGE = 1000

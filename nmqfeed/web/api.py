@@ -21,8 +21,9 @@ from nmqfeed.queries.errors import BadQuestion
 from nmqfeed.queries.feeds import newest_valid_time
 from nmqfeed.queries.files import describe_file
 from nmqfeed.queries.tile import tile_detail
-from nmqfeed.store import files, quarantine
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import quarantine
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import DAY, iso, iso_or_none, parse_time
 
 MAX_RANGE = 93 * DAY

@@ -13,8 +13,9 @@ from aiohttp import web
 
 from nmqfeed.monitoring.service import Service
 from nmqfeed.queries.errors import NotFound
-from nmqfeed.store import files, naming
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import naming
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import parse_height
 from nmqfeed.web import api

@@ -12,9 +12,9 @@ from typing import TypeVar
 from aiohttp import web
 
 from nmqfeed.queries.errors import BadQuestion
-from nmqfeed.store import outbox
 from nmqfeed.store.errors import STORE_FAULTS
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 
 T = TypeVar("T")
 _POLL = 0.1  # other processes write events too, so the ledger is asked instead of the pipeline

@@ -11,7 +11,7 @@ import xarray
 
 import nmqfeed
 from nmqfeed.bulk.runner import Runner
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from tests.harness import NMQFEED, tree, wait_for
 from tests.writers import T0, gz, hmrg, netcdf, volume, weather
 

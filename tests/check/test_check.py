@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from nmqfeed.check import pqact, trial
-from nmqfeed.store import files
+from nmqfeed.store.ledger import files
 
 
 def errors(site, status=1):

@@ -5,9 +5,10 @@ import time
 import pytest
 
 from nmqfeed.daemon.clock import ClockWatch
-from nmqfeed.store import future, outbox
+from nmqfeed.store import future
 from nmqfeed.store.archive import get_arrival
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 from tests.harness import tree, wait_for
 from tests.mishaps import SteppedClock
 from tests.writers import T0, hmrg

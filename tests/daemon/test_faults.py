@@ -11,8 +11,8 @@ import pytest
 
 from nmqfeed.bulk import verify
 from nmqfeed.ingest.examine import examine
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from tests.harness import ROOT, Site, tree, wait_for
 from tests.writers import T0, gz, hmrg, netcdf
 

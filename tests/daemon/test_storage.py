@@ -8,7 +8,7 @@ import pytest
 
 from nmqfeed.store.errors import DamagedLedger, DiskAway
 from nmqfeed.store.keeper import LedgerKeeper
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util import mounts
 from tests.harness import tree, wait_for
 from tests.writers import T0, hmrg, metadata

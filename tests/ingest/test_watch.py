@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nmqfeed.ingest.examine import examine
-from nmqfeed.store.seen import signature
+from nmqfeed.store.ledger.seen import signature
 from tests.harness import tree, wait_for
 from tests.writers import T0, gz, hmrg, metadata, netcdf, volume
 

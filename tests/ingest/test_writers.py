@@ -5,7 +5,7 @@ import os
 import pytest
 
 from nmqfeed.ingest import writers
-from nmqfeed.store.seen import signature
+from nmqfeed.store.ledger.seen import signature
 from nmqfeed.util import mounts
 from tests.writers import hmrg
 

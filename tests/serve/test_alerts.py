@@ -9,8 +9,8 @@ import yaml
 from nmqfeed.config import load
 from nmqfeed.queries import arrivals
 from nmqfeed.queries.availability import availability_report
-from nmqfeed.store import files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged
 from nmqfeed.util.times import DAY, iso
 from tests.harness import ROOT, tool

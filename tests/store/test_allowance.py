@@ -6,8 +6,9 @@ import pytest
 
 from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.monitoring.metrics import Metrics
-from nmqfeed.store import allowance, files
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import allowance
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged
 from tests.harness import tree, wait_for
 from tests.writers import T0, hmrg

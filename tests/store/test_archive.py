@@ -7,9 +7,9 @@ import sqlite3
 
 import pytest
 
-from nmqfeed.store import ledger as ledgers
 from nmqfeed.store.errors import StoreError
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger import connection as ledgers
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util import durable
 from tests import writers
 from tests.harness import tree

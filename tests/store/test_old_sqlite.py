@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 
 from nmqfeed.store.errors import StoreError
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from tests.harness import ROOT
 
 LATER_SYNTAX = {

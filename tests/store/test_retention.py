@@ -1,7 +1,8 @@
 import pytest
 
-from nmqfeed.store import deletion, outbox, retention
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store import deletion, retention
+from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger.connection import Ledger
 from tests.harness import tree
 from tests.writers import T0, hmrg, netcdf, volume
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from nmqfeed.catalog.feed import cycle_of
 from nmqfeed.queries.availability import availability_report
 from nmqfeed.queries.cycles import cycles_in_range, recent_cycles
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from tests import writers
 from tests.harness import Site, tree
 from tests.writers import T0, gz, hmrg, netcdf, volume

@@ -11,7 +11,7 @@ from nmqfeed.bulk import export
 from nmqfeed.config.subscribers import DirectorySubscriber, fill, names_one_time
 from nmqfeed.formats.model import BadFile, Incompatible
 from nmqfeed.ingest.announcer import selection
-from nmqfeed.store import newest
+from nmqfeed.store.ledger import newest
 from nmqfeed.store.records import Version
 from nmqfeed.subscribers.parcel import Parcel, Skipped, Undeliverable
 from nmqfeed.util import durable

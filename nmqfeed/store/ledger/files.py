@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from nmqfeed.store import naming
-from nmqfeed.store.ledger import Ledger, marks
+from nmqfeed.store.ledger.connection import Ledger, marks
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Series, Staged, Version
 from nmqfeed.util.times import DAY
 

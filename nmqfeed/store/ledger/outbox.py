@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from nmqfeed.store.ledger import Ledger, marks
+from nmqfeed.store.ledger.connection import Ledger, marks
 from nmqfeed.util import logs
 from nmqfeed.util.times import DAY, parse_time, to_datetime
 from nmqfeed.util.units import counted

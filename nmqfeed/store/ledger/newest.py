@@ -5,7 +5,7 @@ They are kept in `meta`, so they hold across a restart.
 
 from pathlib import Path
 
-from nmqfeed.store.ledger import Ledger
+from nmqfeed.store.ledger.connection import Ledger
 
 # A time further ahead of the clock than this came from a wrong clock, and must not hold back the true data.
 CLOCK_SLACK = 600
