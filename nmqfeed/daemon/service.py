@@ -12,14 +12,14 @@ from pathlib import Path
 
 from nmqfeed.config import Config, ConfigError, load
 from nmqfeed.config.values import Address
-from nmqfeed.daemon import narration
-from nmqfeed.daemon.chores import Chores
+from nmqfeed.daemon import log_lines
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import BareInbox, DataFolder
 from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.daemon.safeguards import SafeguardMetrics
 from nmqfeed.daemon.systemd import Notifier
+from nmqfeed.daemon.timers import Timers
 from nmqfeed.ingest.committer import Committed
 from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.monitoring.gauges import Gauges
@@ -74,7 +74,7 @@ class Daemon:
     def committed(self, committed: Committed) -> None:
         if committed.is_news:
             self.metrics.committed(committed)
-            narration.committed(committed)
+            log_lines.committed(committed)
             self.wake_subscribers()
 
     def decoded(self, seconds: float) -> None:
@@ -102,7 +102,7 @@ class Daemon:
             self.metrics.registry.register(Gauges(self))
             self.metrics.registry.register(SafeguardMetrics(self.expirer, self.loss_watch))
             stack.enter_context(server.serving(self, self.metrics.registry, listener))
-            narration.started(self.config, f"http://{Address(*listener.getsockname()[:2])}/")
+            log_lines.started(self.config, f"http://{Address(*listener.getsockname()[:2])}/")
             async with asyncio.TaskGroup() as group:
                 pulse = group.create_task(self._pulse())
                 self._deliveries = Deliveries(self, self.metrics, group)
@@ -136,8 +136,8 @@ class Daemon:
         self.health = Health()
         folder.committer.config = self.config
         self._pipeline = Pipeline(folder.committer, folder.thread, self.health, self)
-        chores = Chores(self, folder, self._pipeline)
-        return [group.create_task(chores.run()), group.create_task(self._pipeline.run())]
+        timers = Timers(self, folder, self._pipeline)
+        return [group.create_task(timers.run()), group.create_task(self._pipeline.run())]
 
     async def _next_cue(self) -> tuple[_Cue, Config]:
         """With the configuration to go on with. A reload that is refused disturbs nothing."""

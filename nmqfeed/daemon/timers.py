@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from nmqfeed.daemon import narration
+from nmqfeed.daemon import log_lines
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import BareInbox, DataFolder
@@ -58,7 +58,7 @@ def publish_drafts(inbox: Path, now: float) -> None:
                 draft.rename(inbox / f"abandoned~{draft.name[1:]}")
 
 
-class Chores:
+class Timers:
     def __init__(self, owner: Owner, folder: DataFolder, pipeline: Pipeline) -> None:
         self._owner, self._folder, self._pipeline = owner, folder, pipeline
         self._committer, self._config, self._health = folder.committer, folder.committer.config, pipeline.health
@@ -119,7 +119,7 @@ class Chores:
             until = min(now, self._pipeline.complete_until)  # a cycle is not missing while its files wait in the spool
             for cycle in await self._pipeline.in_store(self._committer.announcer.finalize, feed, until, now):
                 self._owner.metrics.finalized(cycle)
-                narration.finalized(cycle)
+                log_lines.finalized(cycle)
                 self._owner.wake_subscribers()
 
     async def _recover(self) -> None:
