@@ -10,6 +10,7 @@ from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.task import Task
 from nmqfeed.ingest.walk import Walker
+from nmqfeed.layout import QUARANTINE
 from nmqfeed.store.errors import STORE_FAULTS, describe
 from nmqfeed.store.ledger import seen
 from nmqfeed.store.quarantine import Entry
@@ -99,7 +100,7 @@ def retry(committer: Committer, runner: Runner, entries: Sequence[Entry], progre
     todo = (committer.task(path, "ingest", arrival=entry.arrival) for path, entry in by_path.items())
     for task, done in take_in(committer, runner, todo, progress, tally):
         entry = by_path[task.path]
-        if not any(c.outcome == Outcome.QUARANTINED and c.path == f"quarantine/{entry.path}" for c in done):
+        if not any(c.outcome == Outcome.QUARANTINED and c.path == f"{QUARANTINE}/{entry.path}" for c in done):
             with committer.ledger.transaction():
                 committer.quarantine.remove(entry, committer.clock())
     return tally

@@ -13,25 +13,26 @@ from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.examine import identify
+from nmqfeed.layout import LEDGER, LEDGER_SUFFIXES, Layout
 from nmqfeed.store import deletion, disks, naming, quarantine, staging
 from nmqfeed.store.archive import get_arrival
 from nmqfeed.store.errors import DamagedLedger, describe
 from nmqfeed.store.ledger import files
-from nmqfeed.store.ledger.connection import FILE_NAME, NEEDS_REINDEX, SUFFIXES, Ledger
+from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged, Version
 from nmqfeed.util.times import Clock, stamp
 
 
 def _set_aside_if_damaged(data_dir: Path, now: float) -> Path | None:
-    if not (data_dir / FILE_NAME).exists():
+    if not (Layout(data_dir).ledger).exists():
         return None
     with suppress(DamagedLedger, sqlite3.DatabaseError), Ledger(data_dir, write=True) as ledger:
         if ledger.value("PRAGMA integrity_check(1)") == "ok":
             return None
-    aside = data_dir / f"{FILE_NAME}.damaged-{stamp(now)}"
-    for suffix in reversed(SUFFIXES):
+    aside = data_dir / f"{LEDGER}.damaged-{stamp(now)}"
+    for suffix in reversed(LEDGER_SUFFIXES):
         with suppress(FileNotFoundError):
-            os.rename(f"{data_dir / FILE_NAME}{suffix}", f"{aside}{suffix}")
+            os.rename(f"{Layout(data_dir).ledger}{suffix}", f"{aside}{suffix}")
     return aside
 
 
@@ -96,7 +97,7 @@ def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock, *,
             progress.say(f"the ledger is damaged; it is kept as {aside}")
         if new_disk:
             with Ledger(config.data_dir, write=True) as ledger:
-                disks.ArchiveDisk(config.data_dir / "archive", ledger).accept()
+                disks.ArchiveDisk(config.layout.archive, ledger).accept()
         with Committer(config, clock, sole=True) as committer:
             ledger, root = committer.ledger, committer.archive.root
             for version in files.on_disk(ledger):

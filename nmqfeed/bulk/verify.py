@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.ingest.walk import Walker
+from nmqfeed.layout import Layout
 from nmqfeed.store import naming
 from nmqfeed.store.errors import describe
 from nmqfeed.store.ledger import files
@@ -82,7 +83,7 @@ def strays(
 
 class Verification:
     def __init__(self, data_dir: Path, ledger: Ledger, *, resume: bool) -> None:
-        self._root, self._ledger, self._bookmark = data_dir / "archive", ledger, data_dir / "verify.resume"
+        self._root, self._ledger, self._bookmark = Layout(data_dir).archive, ledger, Layout(data_dir).verify_bookmark
         self._after, self.checked, self._suspects = 0, 0, list[int]()
         with suppress(OSError, ValueError):
             if resume and time.time() - self._bookmark.stat().st_mtime < _RESUMABLE:

@@ -100,7 +100,7 @@ def _faults(entry: Entry, config: Config) -> Iterator[tuple[bool, str]]:
         yield from _file_faults(entry, words[-1], given, config)
     if "nmqfeed-hook" in arguments:
         inbox = re.search(r"--inbox[= ]\s*(\S+)", arguments)
-        if not inbox or os.path.realpath(inbox[1]) != os.path.realpath(config.data_dir / "inbox"):
+        if not inbox or os.path.realpath(inbox[1]) != os.path.realpath(config.layout.inbox):
             yield True, f"the daemon reads {config.data_dir / 'inbox'}: give the hook that as --inbox"
         if ("pipe" in words) != (action == "PIPE"):
             yield True, "the hook takes `pipe` after PIPE, and `file PATH` after EXEC"

@@ -17,7 +17,7 @@ from nmqfeed.ingest.walk import Walker
 from nmqfeed.store import disks, meaning, staging
 from nmqfeed.store.allowance import DAILY_SHARE
 from nmqfeed.store.errors import STORE_FAULTS, describe
-from nmqfeed.store.ledger.connection import FILE_NAME, NEEDS_REINDEX, Ledger, is_lost
+from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.store.retention import Plan
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted, duration_text, size_text
@@ -57,7 +57,7 @@ def _unwritable(folder: Path) -> str | None:
 
 
 def _daemon_runs(config: Config) -> bool:
-    if not (lock := config.data_dir / "daemon.lock").exists():
+    if not (lock := config.layout.daemon_lock).exists():
         return False
     if (descriptor := staging.try_lock(lock)) is not None:
         os.close(descriptor)
@@ -67,9 +67,9 @@ def _daemon_runs(config: Config) -> bool:
 def _data_dir(config: Config) -> Iterator[Result]:
     root = config.data_dir
     disks.require_mounts(config)
-    faults = {_unwritable(root / name) for name in ("", "archive", "quarantine", "inbox", "staging")}
-    if (root / FILE_NAME).exists() and not os.access(root / FILE_NAME, os.R_OK | os.W_OK):
-        faults.add(f"{root / FILE_NAME} cannot be written by this user")
+    faults = {_unwritable(folder) for folder in (root, *config.layout.folders)}
+    if (config.layout.ledger).exists() and not os.access(config.layout.ledger, os.R_OK | os.W_OK):
+        faults.add(f"{config.layout.ledger} cannot be written by this user")
     for fault in sorted(filter(None, faults)):
         yield Result("error", "data_dir", fault)
     if faults == {None}:
@@ -79,7 +79,7 @@ def _data_dir(config: Config) -> Iterator[Result]:
             "warning", "data_dir", "it is on a network file system, where the ledger is safe from one machine only"
         )
     free = shutil.disk_usage(
-        _existing(root / "archive").resolve() if (root / "archive").exists() else _existing(root)
+        _existing(config.layout.archive).resolve() if (config.layout.archive).exists() else _existing(root)
     ).free
     level = (
         "error" if free < _NO_SPACE else "warning" if free < max(_LOW_SPACE, config.retention.min_free or 0) else "ok"
@@ -87,7 +87,7 @@ def _data_dir(config: Config) -> Iterator[Result]:
     yield Result(level, "free space", size_text(free) + "; a full NMQ feed brings 20 to 60 GB a day" * (level != "ok"))  # type: ignore[arg-type]
     with Ledger(root) as ledger:
         count, needs_reindex = ledger.get("archive_files"), ledger.get(NEEDS_REINDEX)
-        disks.ArchiveDisk(root / "archive", ledger).look()
+        disks.ArchiveDisk(config.layout.archive, ledger).look()
     if is_lost(root) or needs_reindex:
         yield Result("error", "ledger", "the archive has files but no ledger of them: run `nmqfeed reindex`")
     else:
@@ -108,7 +108,7 @@ def _retention(config: Config) -> Iterator[Result]:
 
 def _sandbox(config: Config) -> Iterator[Result]:
     """This command runs outside the unit's sandbox, so it cannot try these paths. It can only name them."""
-    written = [config.data_dir, (config.data_dir / "archive").resolve()]
+    written = [config.data_dir, (config.layout.archive).resolve()]
     if config.spool.remove:
         written += config.watch
     for subscriber in config.subscribers.values():
@@ -125,7 +125,7 @@ def _sandbox(config: Config) -> Iterator[Result]:
 
 
 def _watched(config: Config) -> Iterator[Result]:
-    folders, archive = 0, (config.data_dir / "archive").resolve()
+    folders, archive = 0, (config.layout.archive).resolve()
     walker, faults = Walker(config.data_dir, config.spool.ignore), list[str]()
 
     def on_error(_: str, error: OSError) -> None:

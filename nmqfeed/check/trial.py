@@ -17,6 +17,7 @@ from nmqfeed.formats.model import Array, Header, nmq_variable
 from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.writers import remove_if_finished
+from nmqfeed.layout import ARCHIVE, Layout
 from nmqfeed.store.errors import STORE_FAULTS, StoreError, describe
 from nmqfeed.workers.pool import WorkerDied
 
@@ -60,15 +61,17 @@ def _scratch_like(data_dir: Path, stack: ExitStack) -> Path:
     """An empty data folder whose parts lie on the same disks as those of the true one."""
     nearest = next(folder for folder in (data_dir, *data_dir.parents) if folder.exists())
     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=_PREFIX, dir=nearest)))
-    archive = data_dir / "archive"
+    archive = Layout(data_dir).archive
     if archive.exists() and archive.stat().st_dev != scratch.stat().st_dev:
-        (scratch / "archive").symlink_to(stack.enter_context(tempfile.TemporaryDirectory(prefix=_PREFIX, dir=archive)))
+        Layout(scratch).archive.symlink_to(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix=_PREFIX, dir=archive))
+        )
     return scratch
 
 
 def _take_in(config: Config) -> None:
     root, content = config.data_dir, _SmallProduct().gzipped()
-    inbox, source = root / "inbox", root / "product"
+    inbox, source = config.layout.inbox, root / "product"
     with Committer(config, time.time) as committer, Runner(1, timeout=config.decode_timeout) as runner:
         source.write_bytes(content)
         hook.copy_file(str(inbox), str(source))
@@ -81,7 +84,7 @@ def _take_in(config: Config) -> None:
         committer.commit(task, examined, done)
         if not done or not examined.seen:
             raise StoreError("the inbox entry seems to be open for writing, although the hook has ended")
-        if not done[0].path.startswith("archive/"):
+        if not done[0].path.startswith(f"{ARCHIVE}/"):
             raise StoreError(f"it was refused: {done[0].staged.verdict}")
         if (root / done[0].path).read_bytes() != content:
             raise StoreError("the archive gave back other bytes")

@@ -98,12 +98,12 @@ def export(
     heights = tuple(choice[key] for key in ("terrain", "freezing_level", "minus20_level"))
     if not choice["fill"] and any(height is not None for height in heights):
         raise click.UsageError("terrain and temperature heights are only for --fill")
-    if output.resolve().is_relative_to((config.data_dir / "archive").resolve()):
+    if output.resolve().is_relative_to((config.layout.archive).resolve()):
         raise click.UsageError("the output must not be inside the archive")
     with Ledger(config.data_dir) as ledger:
         chosen = checked_selection(ledger, config.catalog, choice["grids"], choice["tiles"], choice["products"])
     recipe = Recipe(
-        config.data_dir / "archive",
+        config.layout.archive,
         chosen,
         choice["to"],
         choice["stitch"],

@@ -15,7 +15,7 @@ from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import deletion, disks
 from nmqfeed.store.allowance import Allowance
 from nmqfeed.store.errors import unless_disk_is_full
-from nmqfeed.store.ledger.connection import FILE_NAME, Ledger
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.retention import Amount, Expiry, Plan
 from nmqfeed.util.units import counted, size_text
 
@@ -32,7 +32,7 @@ def expire(config_path: Path, dry_run: bool, as_of: float | None, as_json: bool)
     config = load_for_writing(config_path)
     now = as_of or time.time()
     disks.require_mounts(config)
-    if dry_run or not (config.data_dir / FILE_NAME).exists():
+    if dry_run or not (config.layout.ledger).exists():
         with Ledger(config.data_dir) as ledger:
             total = _list(Plan(ledger, config, now), quiet=as_json)
     else:

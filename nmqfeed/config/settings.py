@@ -27,6 +27,7 @@ from nmqfeed.config.values import (
     not_among,
     parse_address,
 )
+from nmqfeed.layout import Layout
 from nmqfeed.util.times import DAY
 from nmqfeed.util.units import MAX_SIZE
 
@@ -95,6 +96,10 @@ class Config(Section):
     subscribers: dict[Name, Annotated[Subscriber, PlainValidator(_subscriber)]] = Field(default_factory=dict)
     log: Log = Field(default_factory=Log.model_construct)
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.data_dir)
+
     @cached_property
     def catalog(self) -> Catalog:
         return Catalog(tuple(grid.resolve(name) for name, grid in self.grids.items()), self.aliases)
@@ -119,7 +124,7 @@ class Config(Section):
                 if (found := catalog.locate(tile.geometries[0], 0.001)) and (found[0], found[1]) != (grid, name):
                     raise ValueError(f"grids.{grid.name}.tiles.{name}: this is tile {found[1]} of {found[0].name}")
         for folder in self.watch:
-            if any(folder.is_relative_to(self.data_dir / own) for own in ("archive", "quarantine", "inbox", "staging")):
+            if any(folder.is_relative_to(own) for own in self.layout.folders):
                 raise ValueError(
                     f"watch: {folder} is one of nmqfeed's own folders; name the folder that pqact writes to"
                 )

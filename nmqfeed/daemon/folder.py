@@ -11,7 +11,6 @@ from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import allowance, disks, losses, staging
 from nmqfeed.store.errors import DiskAway
 from nmqfeed.store.keeper import LedgerKeeper
-from nmqfeed.store.ledger.connection import FILE_NAME
 from nmqfeed.util import durable, logs
 from nmqfeed.util.times import Clock
 from nmqfeed.util.units import counted
@@ -23,14 +22,14 @@ class DataFolder:
     def __init__(self, config: Config, clock: Clock, *, had_ledger: bool) -> None:
         root = config.data_dir
         disks.require_mounts(config)
-        if had_ledger and not (root / FILE_NAME).exists():
+        if had_ledger and not (config.layout.ledger).exists():
             raise DiskAway(
-                f"{root / FILE_NAME} is gone, as if its disk were not mounted."
+                f"{config.layout.ledger} is gone, as if its disk were not mounted."
                 " If it is gone for good, run `nmqfeed reindex`"
             )
         with ExitStack() as stack:
             refusal = f"another nmqfeed daemon is already running on {root}"
-            stack.enter_context(staging.locked(root / "daemon.lock", refusal))
+            stack.enter_context(staging.locked(config.layout.daemon_lock, refusal))
             self.committer = stack.enter_context(Committer(config, clock))
             self.keeper = stack.enter_context(closing(LedgerKeeper(self.committer.ledger)))
             losses.prepare(root)

@@ -53,7 +53,7 @@ class Daemon:
         self.expirer = Expirer(clock, self.metrics)
         self.clock_watch = ClockWatch(clock)
         self.loss_watch = LossWatch(clock)
-        self.bare_inbox = BareInbox(config.data_dir / "inbox")
+        self.bare_inbox = BareInbox(config.layout.inbox)
         self._notifier = Notifier()
         self._folder: DataFolder | None = None
         self._had_ledger = False

@@ -17,6 +17,7 @@ from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import BareInbox, DataFolder
 from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.ingest.pipeline import Listener, Pipeline
+from nmqfeed.layout import Layout
 from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store import allowance, meaning
 from nmqfeed.store.errors import STORE_FAULTS, DiskAway, describe
@@ -41,12 +42,12 @@ class Owner(Listener, Protocol):
     def lose_folder(self) -> None: ...
 
 
-def _probe(data_dir: Path) -> None:
+def _probe(layout: Layout) -> None:
     """So that trouble shows before the next product meets it."""
-    for name in ("archive", "quarantine", "inbox", "staging"):
-        durable.make_writable(data_dir / name)
-        if not shutil.disk_usage(data_dir / name).free:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(data_dir / name))
+    for folder in layout.folders:
+        durable.make_writable(folder)
+        if not shutil.disk_usage(folder).free:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))
 
 
 def publish_drafts(inbox: Path, now: float) -> None:
@@ -100,7 +101,7 @@ class Timers:
         await in_store(keeper.require_not_overwritten)
         await in_store(self._committer.confirm_disks)
         with self._health.step("testing the data folder", self._config.decode_timeout):
-            await asyncio.to_thread(_probe, self._config.data_dir)
+            await asyncio.to_thread(_probe, self._config.layout)
 
     async def _note_losses(self) -> None:
         watch = self._owner.loss_watch
@@ -126,7 +127,7 @@ class Timers:
         for committed in await self._pipeline.in_store(self._committer.recover):
             self._owner.committed(committed)
         await asyncio.to_thread(self._owner.bare_inbox.hand_over)
-        await asyncio.to_thread(publish_drafts, self._config.data_dir / "inbox", time.time())
+        await asyncio.to_thread(publish_drafts, self._config.layout.inbox, time.time())
         if await self._pipeline.in_store(self._committer.ledger.get, NEEDS_REINDEX):
             lost = "the ledger was lost, and lacks the files from before: stop the daemon and run `nmqfeed reindex`"
             self._health.report("ledger lost", lost, fatal=False)

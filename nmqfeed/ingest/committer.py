@@ -11,6 +11,7 @@ from typing import Any, Self
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, Punctuality
 from nmqfeed.ingest.task import Examined, Task
+from nmqfeed.layout import ARCHIVE, QUARANTINE
 from nmqfeed.store import deletion, disks, naming, staging
 from nmqfeed.store.archive import Archive
 from nmqfeed.store.ledger import seen
@@ -47,10 +48,10 @@ class Committer:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(root))
             if ledger_was_lost:
                 self.ledger.put(NEEDS_REINDEX, True)
-            self.archive = Archive(root / "archive", self.ledger)
-            self.quarantine = Quarantine(root / "quarantine", self.ledger)
+            self.archive = Archive(config.layout.archive, self.ledger)
+            self.quarantine = Quarantine(config.layout.quarantine, self.ledger)
             self._make_folders()
-            self.staging = staging.Staging(root / "staging")
+            self.staging = staging.Staging(config.layout.staging)
             stack.callback(self.staging.close)
             self._stack = stack.pop_all()
 
@@ -60,8 +61,8 @@ class Committer:
 
     def _make_folders(self) -> None:
         self.confirm_disks()
-        for name in ("archive", "quarantine", "inbox", "staging"):
-            durable.make_folders(self.config.data_dir / name)
+        for folder in self.config.layout.folders:
+            durable.make_folders(folder)
         self.archive.disk.confirm()  # a new archive's place is noted
 
     def __enter__(self) -> Self:
@@ -130,11 +131,11 @@ class Committer:
                 announce = staged.arrival.live is not None or self._notify_backfill
                 news = self.announcer.added(added, max(now, staged.arrival.time)) if announce else ([], [])
                 committed = Committed(
-                    staged, added.outcome, f"archive/{naming.path(added.version)}", added.is_news, *news
+                    staged, added.outcome, f"{ARCHIVE}/{naming.path(added.version)}", added.is_news, *news
                 )
             else:
                 path, is_news = self.quarantine.add(staged, now)
-                committed = Committed(staged, Outcome.QUARANTINED, f"quarantine/{path}", is_news)
+                committed = Committed(staged, Outcome.QUARANTINED, f"{QUARANTINE}/{path}", is_news)
             if finishes:
                 self._remember(*finishes)
         if added and added.versions > 1:

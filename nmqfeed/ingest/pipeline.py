@@ -40,7 +40,7 @@ class Pipeline:
     def __init__(self, committer: Committer, thread: ThreadPoolExecutor, health: Health, listener: Listener) -> None:
         self.committer, self.health, self.backlog = committer, health, Backlog()
         self._config, self._thread, self._listener = committer.config, thread, listener
-        roots: list[tuple[Path, Via]] = [(self._config.data_dir / "inbox", "hook")]
+        roots: list[tuple[Path, Via]] = [(self._config.layout.inbox, "hook")]
         roots += ((root, "watch") for root in dict.fromkeys(self._config.watch))
         self.watchers = [
             Watcher(root, via, self._config, self.backlog, health, committer.clock, self._forget) for root, via in roots

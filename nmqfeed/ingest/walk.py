@@ -6,9 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from nmqfeed.store.ledger.connection import FILE_NAME
-
-_OWN = ("archive", "quarantine", "inbox", "inbox.lost", "staging", "daemon.lock", "writers.lock", FILE_NAME)
+from nmqfeed.layout import LEDGER, Layout
 
 
 class Walker:
@@ -16,7 +14,7 @@ class Walker:
 
     def __init__(self, data_dir: Path | None, ignore: Sequence[str]) -> None:
         self._data_dir = data_dir and os.path.realpath(data_dir)
-        self._own = {os.path.realpath(data_dir / name) for name in _OWN} if data_dir else set()
+        self._own = {os.path.realpath(path) for path in Layout(data_dir).everything} if data_dir else set()
         self._ignored = re.compile("|".join(map(fnmatch.translate, ignore)) or "(?!)").match
 
     def excludes(self, root: str, path: str) -> bool:
@@ -26,7 +24,7 @@ class Walker:
         return any(self._ignored(part) or self._is_own(real := os.path.join(real, part)) for part in parts)
 
     def _is_own(self, real: str) -> bool:
-        return real in self._own or real.startswith(f"{self._data_dir}/{FILE_NAME}")
+        return real in self._own or real.startswith(f"{self._data_dir}/{LEDGER}")
 
     def folders(
         self, root: str, on_error: Callable[[str, OSError], None]

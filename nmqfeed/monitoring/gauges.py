@@ -71,7 +71,7 @@ class Gauges(Collector):
         yield "backlog_files", (), service.backlog
         yield "watch_folders_missing", (), service.missing_folders
         with suppress(OSError):
-            disk = shutil.disk_usage(config.data_dir / "archive")
+            disk = shutil.disk_usage(config.layout.archive)
             yield from (("disk_free_bytes", (), disk.free), ("disk_size_bytes", (), disk.total))
         now = service.clock()
         self._running_since = min(self._running_since, now)

@@ -80,6 +80,4 @@ def plan(
     }
     versions = list(chosen.values())[None if stitch else -1 :]
     key = naming.short_hash(repr((sorted(version.digest for version in versions), product, height, stitch, width)), 32)
-    return Plan(
-        tuple(config.data_dir / "archive" / naming.path(v) for v in versions), product, height, stitch, width, key
-    )
+    return Plan(tuple(config.layout.archive / naming.path(v) for v in versions), product, height, stitch, width, key)

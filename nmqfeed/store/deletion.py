@@ -25,9 +25,9 @@ def opened(config: Config) -> Iterator["Deleter"]:
     """This needs no room on the disk, unlike a committer: it is how room is made."""
     disks.require_mounts(config)
     with Ledger(config.data_dir, write=True, create=False) as ledger, staging.one_of_the_writers(config.data_dir):
-        archive = Archive(config.data_dir / "archive", ledger)
+        archive = Archive(config.layout.archive, ledger)
         archive.disk.confirm()
-        yield Deleter(archive, Quarantine(config.data_dir / "quarantine", ledger))
+        yield Deleter(archive, Quarantine(config.layout.quarantine, ledger))
 
 
 class Deleter:

@@ -32,7 +32,7 @@ def require_mounts(config: Config) -> None:
     """Before anything is made: a data folder whose disk is missing looks just like a new one."""
     points = config.mounts
     if points is None:
-        points = mounts.listed_for(config.data_dir) + mounts.listed_for(config.data_dir / "archive")
+        points = mounts.listed_for(config.data_dir) + mounts.listed_for(config.layout.archive)
     for point in points:
         if not mounts.is_mounted(point):
             source = "/etc/fstab" if config.mounts is None else "the key `mounts`"

@@ -5,9 +5,10 @@ import shutil
 import sqlite3
 from contextlib import suppress
 
+from nmqfeed.layout import LEDGER, LEDGER_SUFFIXES, Layout
 from nmqfeed.store import staging
 from nmqfeed.store.errors import DamagedLedger, DiskAway
-from nmqfeed.store.ledger.connection import FILE_NAME, KEPT_LINKS, SUFFIXES, Ledger, identity
+from nmqfeed.store.ledger.connection import Ledger, identity
 from nmqfeed.util import durable
 from nmqfeed.util.times import stamp
 
@@ -22,8 +23,8 @@ class LedgerKeeper:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._data_dir = ledger.path.parent
-        self._links = self._data_dir / KEPT_LINKS
-        self._names = [FILE_NAME + suffix for suffix in SUFFIXES]
+        self._links = Layout(self._data_dir).ledger_links
+        self._names = [LEDGER + suffix for suffix in LEDGER_SUFFIXES]
         self._identities = {name: identity(self._data_dir / name) for name in self._names}
         self._size, self._last_arrival = ledger.path.stat().st_size, 0
         # Like any folder in staging/, this one is cleared away by others once its lock is free.
@@ -35,7 +36,7 @@ class LedgerKeeper:
                 os.link(self._data_dir / name, self._links / name)
 
     def close(self) -> None:
-        if self._is_kept(FILE_NAME):
+        if self._is_kept(LEDGER):
             staging.remove(self._links)
         os.close(self._lock)
 
@@ -50,10 +51,10 @@ class LedgerKeeper:
         if not all(self._is_kept(name) for name in lost):
             raise DiskAway(f"{self._ledger.path} is no longer there")
         aside = f"{self._ledger.path}.replaced-{stamp(now)}"
-        was_replaced = FILE_NAME in lost and self._ledger.path.exists()
+        was_replaced = LEDGER in lost and self._ledger.path.exists()
         for name in reversed(lost):  # the main file last, since others refuse to open the ledger until it is back
             with suppress(FileNotFoundError):
-                os.rename(self._data_dir / name, aside + name.removeprefix(FILE_NAME))
+                os.rename(self._data_dir / name, aside + name.removeprefix(LEDGER))
             os.link(self._links / name, self._data_dir / name)
         durable.sync(self._data_dir)
         if was_replaced:

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from nmqfeed import hook
+from nmqfeed.layout import Layout
 from nmqfeed.store.ledger.connection import Ledger
 
 _KEY = "hook_losses"
@@ -16,18 +16,14 @@ class Losses(NamedTuple):
     noticed_at: float = 0
 
 
-def _counter(data_dir: Path) -> Path:
-    return Path(hook.loss_counter(str(data_dir / "inbox")))
-
-
 def prepare(data_dir: Path) -> None:
     """Make the hook's counter while there is room for a new file."""
-    _counter(data_dir).open("ab").close()
+    Layout(data_dir).loss_counter.open("ab").close()
 
 
 def counted_by_hook(data_dir: Path) -> int:
     try:
-        return _counter(data_dir).stat().st_size
+        return Layout(data_dir).loss_counter.stat().st_size
     except FileNotFoundError:
         return 0
 

@@ -41,7 +41,7 @@ def effect_text(ledger: Ledger, named: Amount) -> str:
 
 
 def impossible_floor(config: Config) -> str | None:
-    floor, archive = config.retention.min_free, config.data_dir / "archive"
+    floor, archive = config.retention.min_free, config.layout.archive
     nearest = next(folder for folder in (archive, *archive.parents) if os.path.exists(folder))
     disk = shutil.disk_usage(nearest).total
     if floor is None or floor < disk:

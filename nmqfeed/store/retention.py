@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 from nmqfeed.catalog import Catalog
 from nmqfeed.config import Config
 from nmqfeed.config.settings import Retention
+from nmqfeed.layout import ARCHIVE, QUARANTINE
 from nmqfeed.store import naming, quarantine
 from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
@@ -28,7 +29,9 @@ class Expiry(NamedTuple):
 
     @property
     def path(self) -> str:
-        return f"archive/{naming.path(self.item)}" if isinstance(self.item, Version) else f"quarantine/{self.item.path}"
+        if isinstance(self.item, Version):
+            return f"{ARCHIVE}/{naming.path(self.item)}"
+        return f"{QUARANTINE}/{self.item.path}"
 
 
 class Amount(NamedTuple):
@@ -76,7 +79,7 @@ class Plan:
         excess = {}
         if self._rules.max_size is not None:
             excess["max_size"] = ledger.get("archive_bytes") - self._rules.max_size
-        archive = config.data_dir / "archive"
+        archive = config.layout.archive
         if self._rules.min_free is not None and archive.is_dir():
             excess["min_free"] = self._rules.min_free - shutil.disk_usage(archive).free
         self._cap = max(excess, key=excess.__getitem__, default="")

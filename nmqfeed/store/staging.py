@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 
+from nmqfeed.layout import Layout
 from nmqfeed.store.errors import StoreError
 from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
 from nmqfeed.util import durable
@@ -50,11 +51,11 @@ def locked(path: Path, refusal: str, mode: int = fcntl.LOCK_EX) -> Iterator[None
 
 
 def sole_writer(data_dir: Path) -> AbstractContextManager[None]:
-    return locked(data_dir / "writers.lock", f"a daemon or an ingest is using {data_dir}: stop it first")
+    return locked(Layout(data_dir).writers_lock, f"a daemon or an ingest is using {data_dir}: stop it first")
 
 
 def one_of_the_writers(data_dir: Path) -> AbstractContextManager[None]:
-    return locked(data_dir / "writers.lock", f"{data_dir} is being reindexed", fcntl.LOCK_SH)
+    return locked(Layout(data_dir).writers_lock, f"{data_dir} is being reindexed", fcntl.LOCK_SH)
 
 
 class Staging:

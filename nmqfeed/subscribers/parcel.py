@@ -39,7 +39,7 @@ class Parcel:
     ledger: LedgerThread
 
     def path(self, version: Version) -> Path:
-        return self.config.data_dir / "archive" / naming.path(version)
+        return self.config.layout.archive / naming.path(version)
 
     def values(self, series: Series | None = None, archive_path: str | None = None) -> dict[str, Any]:
         values = dict(self.event.body)

@@ -52,7 +52,7 @@ def _send(path: Path, **headers: str) -> web.FileResponse:
 
 class Downloads:
     def __init__(self, service: Service, lookups: ThreadLane) -> None:
-        self._service, self._root = service, service.config.data_dir / "archive"
+        self._service, self._root = service, service.config.layout.archive
         self._lookups = lookups
 
     def _inside(self, relative: str) -> Path:

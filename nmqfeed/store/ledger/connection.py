@@ -8,13 +8,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from nmqfeed.layout import LEDGER, Layout
 from nmqfeed.store.errors import DamagedLedger, DiskAway, StoreError, explain, is_disk_full
 
 # The script at index N takes a ledger from schema version N to N + 1. Append; never edit a released one.
 MIGRATIONS = (Path(__file__).with_name("schema.sql"),)
-FILE_NAME = "ledger.sqlite"
-SUFFIXES = ("", "-wal", "-shm")  # of the files that make up an open ledger
-KEPT_LINKS = "staging/ledger"  # where a running daemon holds a second name for each of them
 NEEDS_REINDEX = "needs_reindex"  # in `meta`: this ledger was begun beside an archive that already had files
 OLDEST_SQLITE = (3, 26)  # what RHEL 8 and its rebuilds have
 
@@ -34,16 +32,16 @@ def identity(path: Path) -> FileIdentity | None:
 
 def _refuse_stand_in(data_dir: Path) -> None:
     """Opening another file with the daemon's WAL beside it would ruin both, so wait until its own is back."""
-    links = data_dir / KEPT_LINKS
+    links = Layout(data_dir).ledger_links
     with suppress(OSError):
-        kept = identity(links / FILE_NAME)
-        if kept is None or kept == identity(data_dir / FILE_NAME):
+        kept = identity(links / LEDGER)
+        if kept is None or kept == identity(Layout(data_dir).ledger):
             return
         with links.with_suffix(".lock").open("rb") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise DiskAway(f"{data_dir / FILE_NAME} is not the ledger that the running daemon uses") from None
+                raise DiskAway(f"{Layout(data_dir).ledger} is not the ledger that the running daemon uses") from None
 
 
 class Ledger:
@@ -56,7 +54,7 @@ class Ledger:
         if sqlite3.sqlite_version_info < OLDEST_SQLITE:
             needed = ".".join(map(str, OLDEST_SQLITE))
             raise StoreError(f"this Python uses SQLite {sqlite3.sqlite_version}, and nmqfeed needs {needed} or later")
-        self.path = data_dir / FILE_NAME
+        self.path = Layout(data_dir).ledger
         self.cache: dict[str, Any] = {}  # of rows that never change once committed
         self.is_exclusive = False  # the disk is too full to share it with other connections
         self.damage: DamagedLedger | None = None
@@ -83,7 +81,7 @@ class Ledger:
                 self._connect_to_file("rw")
             except sqlite3.OperationalError:
                 # Someone who may not write here cannot make the WAL's files. If they are absent, so is any writer.
-                if self.path.with_name(f"{FILE_NAME}-wal").exists():
+                if self.path.with_name(f"{LEDGER}-wal").exists():
                     raise
                 self._connect(f"{self.path.as_uri()}?mode=ro&immutable=1")
         if not write and not (self.path.exists() and self._version()):
@@ -198,7 +196,7 @@ class Ledger:
 
 def is_lost(data_dir: Path) -> bool:
     """The archive has files, and there is no ledger."""
-    return not (data_dir / FILE_NAME).exists() and any((data_dir / "archive").glob("*/*"))
+    return not (Layout(data_dir).ledger).exists() and any((Layout(data_dir).archive).glob("*/*"))
 
 
 def marks(values: Sequence[object]) -> str:

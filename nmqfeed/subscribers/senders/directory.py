@@ -30,7 +30,7 @@ async def send(settings: DirectorySubscriber, parcel: Parcel) -> None:
         for version in parcel.files:
             written.append(await _copy_file(settings, parcel, version))
     else:
-        recipe = export.Recipe(parcel.config.data_dir / "archive", selection(parcel.config, settings), settings.convert)
+        recipe = export.Recipe(parcel.config.layout.archive, selection(parcel.config, settings), settings.convert)
         for job in _jobs(recipe, parcel):
             written.append(await _convert_files(settings, parcel, job))
     if written and not any(written):

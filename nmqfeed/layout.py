@@ -1,0 +1,75 @@
+"""The names of everything in the data folder. `store/naming.py` has the paths inside the archive."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from nmqfeed.hook import loss_counter
+
+ARCHIVE = "archive"
+QUARANTINE = "quarantine"
+LEDGER = "ledger.sqlite"
+LEDGER_SUFFIXES = ("", "-wal", "-shm")  # of the files that make up an open ledger
+
+
+@dataclass(frozen=True)
+class Layout:
+    root: Path
+
+    @property
+    def archive(self) -> Path:
+        return self.root / ARCHIVE
+
+    @property
+    def quarantine(self) -> Path:
+        return self.root / QUARANTINE
+
+    @property
+    def inbox(self) -> Path:
+        return self.root / "inbox"
+
+    @property
+    def loss_counter(self) -> Path:
+        """Its length is the number of products that the hook could not store."""
+        return Path(loss_counter(str(self.inbox)))
+
+    @property
+    def staging(self) -> Path:
+        return self.root / "staging"
+
+    @property
+    def ledger(self) -> Path:
+        return self.root / LEDGER
+
+    @property
+    def ledger_links(self) -> Path:
+        """The folder in which a running daemon holds a second name for each of the ledger's files."""
+        return self.staging / "ledger"
+
+    @property
+    def daemon_lock(self) -> Path:
+        return self.root / "daemon.lock"
+
+    @property
+    def writers_lock(self) -> Path:
+        """Shared by all who write, and held alone by `reindex`."""
+        return self.root / "writers.lock"
+
+    @property
+    def verify_bookmark(self) -> Path:
+        return self.root / "verify.resume"
+
+    @property
+    def folders(self) -> list[Path]:
+        return [self.archive, self.quarantine, self.inbox, self.staging]
+
+    @property
+    def everything(self) -> list[Path]:
+        """Apart from the files whose names begin with the ledger's."""
+        return [
+            *self.folders,
+            self.loss_counter,
+            self.ledger,
+            self.daemon_lock,
+            self.writers_lock,
+            self.verify_bookmark,
+        ]
