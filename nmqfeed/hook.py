@@ -16,8 +16,9 @@ from __future__ import annotations
 import fcntl
 import os
 import select
-import struct
 import time
+
+from nmqfeed.pqact import FIXED_PART, parse_metadata, record_length
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -26,39 +27,8 @@ if TYPE_CHECKING:
 # An inbox entry is this line, `key value` lines, an empty line, and then the bytes as received.
 ENVELOPE = b"nmqfeed inbox 1\n"
 ENVELOPE_BYTES = 1 << 15
-
-_RECORD = struct.Struct("=I16sIQiIII")  # what pqact -metadata puts before a product, up to the product ID
-METADATA_BYTES = 1024  # more than the longest such record
 _PAUSE = 0.2  # seconds of silence after which what has come down an open pipe is handed over
 _STARTS = (b"\x1f\x8b\x08", b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF", b"GRIB", b"\1\r\r\n")
-
-
-class Metadata:
-    def __init__(self, length: int, size: int, created: float, product_id: str, origin: str) -> None:
-        self.length, self.size, self.created = length, size, created
-        self.product_id, self.origin = product_id, origin
-        self.is_begin = product_id == "_BEGIN_" and size == 0
-
-
-def _record_length(head: bytes) -> int | None:
-    """The length of the -metadata record that `head` starts, if its first fields are those of one."""
-    if len(head) < _RECORD.size:
-        return None
-    length, _, _, _, microseconds, _, _, id_length = _RECORD.unpack_from(head)
-    fits = id_length <= 255 and 0 <= length - _RECORD.size - id_length - 4 <= 256 and 0 <= microseconds <= 10**6
-    return length if fits else None
-
-
-def parse_metadata(head: bytes) -> Metadata | None:
-    length = _record_length(head)
-    if length is None or len(head) < length:
-        return None
-    _, _, size, seconds, microseconds, _, _, id_length = _RECORD.unpack_from(head)
-    origin = _RECORD.size + id_length + 4
-    if struct.unpack_from("=I", head, origin - 4)[0] != length - origin:
-        return None
-    product_id, host = (raw.decode(errors="replace") for raw in (head[_RECORD.size : origin - 4], head[origin:length]))
-    return Metadata(length, size, seconds + microseconds / 1e6, product_id, host)
 
 
 def parse_envelope(head: bytes) -> tuple[dict[str, str], int]:
@@ -163,7 +133,7 @@ class _Input:
 
 def _copy_records(inbox: str, stream: _Input) -> Iterator[str]:
     while stream.peek(1):
-        record = parse_metadata(stream.peek(_record_length(stream.peek(_RECORD.size)) or 0))
+        record = parse_metadata(stream.peek(record_length(stream.peek(FIXED_PART.size)) or 0))
         if record is None:
             yield "a -metadata record is cut off or out of step; the rest of the stream goes to the inbox as it is"
             _copy_bytes(inbox, stream)
@@ -208,7 +178,7 @@ def _copy_bytes(inbox: str, stream: _Input) -> None:
 
 def _copy_pipe(inbox: str) -> Iterator[str]:
     stream = _Input()
-    if _record_length(stream.peek(_RECORD.size)) is None:
+    if record_length(stream.peek(FIXED_PART.size)) is None:
         _copy_bytes(inbox, stream)
     else:
         yield from _copy_records(inbox, stream)

@@ -102,7 +102,16 @@ def test_it_imports_nothing_slow_or_foreign():
         "import sys; before = set(sys.modules); import nmqfeed.hook; print(repr(sorted(set(sys.modules) - before)))"
     )
     loaded = json.loads(subprocess.check_output([sys.executable, "-c", program], text=True).replace("'", '"'))
-    assert set(loaded) <= {"nmqfeed", "nmqfeed.hook", "__future__", "fcntl", "select", "struct", "_struct"}
+    assert set(loaded) <= {
+        "nmqfeed",
+        "nmqfeed.hook",
+        "nmqfeed.pqact",
+        "__future__",
+        "fcntl",
+        "select",
+        "struct",
+        "_struct",
+    }
 
 
 @needs_samples

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from nmqfeed.formats.model import text
-from nmqfeed.hook import METADATA_BYTES, Metadata, parse_metadata
+from nmqfeed.pqact import METADATA_BYTES, Metadata, parse_metadata
 
 HEAD_BYTES = METADATA_BYTES
 NOAAPORT_START = b"\x01\r\r\n"
