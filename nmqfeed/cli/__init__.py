@@ -1,4 +1,4 @@
-"""The `nmqfeed` command. Each module has a group of commands, and is imported only when one of them is run."""
+"""The `nmqfeed` command. Each of its commands has a module of that name, which is imported only when it is run."""
 
 import atexit
 import gc
@@ -13,16 +13,12 @@ import click
 from nmqfeed import __version__
 from nmqfeed.util.logs import printable
 
-_COMMANDS = {
-    "service": ("run", "check", "demo"),
-    "questions": ("status", "report"),
-    "files": ("inspect", "convert", "derive", "plot"),
-    "bulk": ("ingest", "export", "verify", "reindex"),
-    "quarantine": ("quarantine",),
-    "expire": ("expire",),
-    "subscribers": ("subscribers",),
-}
-_MODULES = {name: module for module, names in _COMMANDS.items() for name in names}
+_COMMANDS = (
+    *("run", "check", "demo", "status", "report"),
+    *("inspect", "convert", "derive", "plot"),
+    *("ingest", "export", "verify", "reindex"),
+    *("quarantine", "expire", "subscribers"),
+)
 
 
 def _explain(error: Exception) -> tuple[str, int] | None:
@@ -43,10 +39,10 @@ def _explain(error: Exception) -> tuple[str, int] | None:
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name) if name in _MODULES else None
+        return getattr(importlib.import_module(f"{__name__}.{name}"), name) if name in _COMMANDS else None
 
     def invoke(self, ctx: click.Context) -> Any:
         gc.set_threshold(50_000)  # imports make many objects and no garbage; the default wastes 0.1 s on them

@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 
 from nmqfeed.cli import options
-from nmqfeed.cli.bulk import load_for_writing
 from nmqfeed.cli.output import say
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
@@ -29,7 +28,7 @@ def expire(config_path: Path, dry_run: bool, as_of: float | None, as_json: bool)
     """Delete all that the retention rules name. The daemon does so by itself, but only within its allowance."""
     if as_of and not dry_run:
         raise click.UsageError("--as-of is only for --dry-run")
-    config = load_for_writing(config_path)
+    config = options.load_for_writing(config_path)
     now = as_of or time.time()
     disks.require_mounts(config)
     if dry_run or not (config.layout.ledger).exists():

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -53,6 +54,13 @@ def load_config(path: Path) -> "Config":
     from nmqfeed.config import load
 
     return load(path)
+
+
+def load_for_writing(path: Path) -> "Config":
+    config = load_config(path)
+    if os.geteuid() == 0 and config.data_dir.exists() and config.data_dir.stat().st_uid != 0:
+        click.echo(f"warning: files made as root may be unwritable for the owner of {config.data_dir}", err=True)
+    return config
 
 
 def catalog_of(path: Path | None) -> Catalog:
@@ -112,3 +120,12 @@ workers = together(
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster, which must share the file system."),
 )
+INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+inputs = click.argument("inputs", nargs=-1, required=True, type=INPUT)
+output = click.option(
+    "-o", "--output", required=True, type=click.Path(), help="A file, gzipped if it ends in .gz; or a folder."
+)
+
+
+feeds = click.option("--feed", "feed_names", multiple=True, metavar="NAME", help="Only this feed; may be repeated.")
+as_of = click.option("--as-of", type=TIME, help="The picture at this past moment.")

@@ -9,7 +9,6 @@ import click
 from nmqfeed.bulk import backfill
 from nmqfeed.bulk.runner import Runner
 from nmqfeed.cli import options
-from nmqfeed.cli.bulk import load_for_writing
 from nmqfeed.cli.output import Bar, say, summary, table
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store.ledger.connection import Ledger
@@ -48,7 +47,7 @@ def retry(ids: tuple[int, ...], config_path: Path, everything: bool, reason: str
     """Try the entries IDS again. That helps after an upgrade or a change of limits."""
     if not (ids or everything or reason):
         raise click.UsageError("give IDS from `nmqfeed quarantine list`, --reason or --all")
-    config = load_for_writing(config_path)
+    config = options.load_for_writing(config_path)
     with (
         Committer(config, time.time) as committer,
         Runner(config.workers, timeout=config.decode_timeout) as runner,

@@ -10,7 +10,6 @@ import click
 
 from nmqfeed.bulk import replay as replaying
 from nmqfeed.cli import options
-from nmqfeed.cli.bulk import load_for_writing
 from nmqfeed.cli.output import say, table
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
@@ -85,7 +84,7 @@ def list_subscribers(config_path: Path, as_json: bool) -> None:
 @options.period(required=True)
 def replay(name: str, config_path: Path, start: float, end: float | None) -> None:
     """Queue a period's events again for the subscriber NAME. The daemon delivers them."""
-    config, now = load_for_writing(config_path), time.time()
+    config, now = options.load_for_writing(config_path), time.time()
     start, end = checked_period(start, end, now)
     with Committer(config, time.time) as committer:
         count = replaying.replay(committer.ledger, config, _known(config, name), start, end, now)
@@ -98,7 +97,7 @@ def replay(name: str, config_path: Path, start: float, end: float | None) -> Non
 @click.option("--all", "everything", is_flag=True, help="Every event that waits, not only the next.")
 def skip(name: str, config_path: Path, everything: bool) -> None:
     """Give up the next event of the subscriber NAME, which may be a removed one. The later ones can then go."""
-    config = load_for_writing(config_path)
+    config = options.load_for_writing(config_path)
     with Committer(config, time.time) as committer:
         ledger = committer.ledger
         if name not in _removed_names(ledger, config):
@@ -118,7 +117,7 @@ def skip(name: str, config_path: Path, everything: bool) -> None:
 @options.config
 def move(old: str, new: str, config_path: Path) -> None:
     """Give the backlog of the removed subscriber OLD to NEW, as far as it passes NEW's filters."""
-    config = load_for_writing(config_path)
+    config = options.load_for_writing(config_path)
     subscriber = config.subscribers[_known(config, new)]
     if old in config.subscribers:
         raise click.UsageError(f"{old} is still configured: only a removed subscriber's backlog can be moved")

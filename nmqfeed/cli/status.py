@@ -1,6 +1,5 @@
-"""status and report."""
+"""`nmqfeed status`: completeness by cycle and tile."""
 
-import csv
 import itertools
 import json
 import sys
@@ -12,32 +11,28 @@ from typing import Any
 import click
 from rich.text import Text
 
-from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, table
 from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.config import Config
-from nmqfeed.queries.availability import availability_report
-from nmqfeed.queries.choices import checked_period, choose_feeds
+from nmqfeed.queries.choices import choose_feeds
 from nmqfeed.queries.cycles import cycle_statuses
 from nmqfeed.queries.feeds import newest_valid_time
 from nmqfeed.queries.tile import tile_detail
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
-from nmqfeed.util.units import counted, duration_text
+from nmqfeed.util.units import duration_text
 
 _STYLES = {"complete": "green", "pending": "dim", "partial": "yellow", "missing": "bold red"}
 _LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late, D delayed, R revised, * not final"
-_feeds = click.option("--feed", "feed_names", multiple=True, metavar="NAME", help="Only this feed; may be repeated.")
-_as_of = click.option("--as-of", type=options.TIME, help="The picture at this past moment.")
 
 
 @click.command()
 @options.config
 @options.period(required=False)
-@_as_of
-@_feeds
+@options.as_of
+@options.feeds
 @click.option(
     "--tile", metavar="TILE", help="With --cycle: explain this tile, with each arrival, revision, warning and radar."
 )
@@ -178,93 +173,3 @@ def _print_detail(detail: dict[str, Any]) -> None:
             )
         for warning in file["warnings"]:
             say(f"    warning: {warning}")
-
-
-@click.command()
-@options.config
-@options.period(required=True)
-@_as_of
-@_feeds
-@click.option("--tile", "tiles", multiple=True, metavar="TILE", help="Only this tile; may be repeated.")
-@options.products
-@options.as_json
-@click.option("--csv", "as_csv", is_flag=True, help="Write CSV.")
-def report(
-    config_path: Path,
-    start: float,
-    end: float | None,
-    as_of: float | None,
-    feed_names: tuple[str, ...],
-    tiles: tuple[str, ...],
-    products: tuple[str, ...],
-    as_json: bool,
-    as_csv: bool,
-) -> None:
-    """Report gaps, availability and latency. There is a row for each tile and product."""
-    if as_json and as_csv:
-        raise click.UsageError("choose --json or --csv")
-    config, now = options.load_config(config_path), time.time() if as_of is None else as_of
-    start, end = checked_period(start, end, now)
-    names = {
-        kind.name
-        for feed in config.feeds.values()
-        for word in products
-        if (kind := config.catalog.product(word, feed.grid.name))
-    }
-    with Ledger(config.data_dir) as ledger:
-        found = (
-            row
-            for feed in choose_feeds(config.feeds, feed_names)
-            for row in availability_report(ledger, feed, start, end, now)
-        )
-        rows = [
-            row.to_json()
-            for row in found
-            if (not tiles or any(tile_name(word, [row.tile]) for word in tiles))
-            and (not products or row.product in names)
-        ]
-    if not rows:
-        raise click.UsageError("no feed expects such a tile and product")
-    if as_json:
-        click.echo(json.dumps({"from": iso(start), "to": iso(end), "rows": rows}))
-    elif as_csv:  # every text in it is a name from the configuration, which cannot begin a formula
-        writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(
-            row | {"outages": " ".join(f"{gap['from']}/{gap['to']}" for gap in row["outages"])} for row in rows
-        )
-    else:
-        _print_report(rows)
-
-
-def _print_report(rows: list[dict[str, Any]]) -> None:
-    numbers = ["cycles", "complete", "on time", "delayed", "late", "backfilled", "p50", "p90", "p99", "outages"]
-
-    def cells(row: dict[str, Any]) -> list[str]:
-        # Rounded down, so that 100.00% means no gap at all.
-        shares = [
-            "-" if (x := row[f"{key}_percent"]) is None else f"{x * 100 // 1 / 100:.2f}%"
-            for key in ("complete", "on_time")
-        ]
-        latencies = ["-" if (x := row[f"latency_p{p}"]) is None else duration_text(x) for p in (50, 90, 99)]
-        counts = [str(row[key]) for key in ("delayed", "late", "backfilled")]
-        return [
-            row["feed"],
-            row["tile"],
-            row["product"],
-            str(row["cycles"]),
-            *shares,
-            *counts,
-            *latencies,
-            str(len(row["outages"])),
-        ]
-
-    table(["feed", "tile", "product", *numbers], map(cells, rows), right=numbers)
-    for (feed, tile), group in itertools.groupby(rows, lambda row: (row["feed"], row["tile"])):
-        own, gaps = list(group), dict[tuple[str, str, int], list[str]]()
-        for row in own:
-            for gap in row["outages"]:
-                gaps.setdefault((gap["from"], gap["to"], gap["cycles"]), []).append(row["product"])
-        for (first, last, count), lacking in sorted(gaps.items()):
-            what = "every product" if len(lacking) == len(own) > 1 else ", ".join(lacking)
-            say(f"outage: {feed} tile {tile}, {first} to {last} ({counted(count, 'cycle')}): {what}")

@@ -1,0 +1,28 @@
+"""`nmqfeed reindex`: rebuild the ledger from the archive."""
+
+import time
+from pathlib import Path
+
+import click
+
+from nmqfeed.bulk.runner import Runner
+from nmqfeed.cli import options
+from nmqfeed.cli.output import Bar, summary
+from nmqfeed.store.records import Outcome
+from nmqfeed.workers.pool import cores
+
+
+@click.command()
+@options.config
+@click.option("--new-disk", is_flag=True, help="The archive's disk is gone for good: record its files as lost.")
+@options.workers
+@options.as_json
+def reindex(config_path: Path, new_disk: bool, workers: int | None, scheduler: str | None, as_json: bool) -> None:
+    """Rebuild the ledger from the archive. A sound one is only brought into line. Stop the daemon first."""
+    from nmqfeed.bulk.reindex import reindex
+
+    config = options.load_for_writing(config_path)
+    with Runner(workers or cores(), scheduler, timeout=config.decode_timeout) as runner, Bar("reindex") as bar:
+        tally = reindex(config, runner, bar, time.time, new_disk=new_disk)
+    summary(tally, ["indexed", *Outcome, "missing", "failed"], as_json, "the ledger already agrees with the archive")
+    raise SystemExit(bool(tally["failed"]))
