@@ -16,8 +16,10 @@ from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import BareInbox, DataFolder
 from nmqfeed.daemon.losses import LossWatch
-from nmqfeed.ingest.pipeline import Listener, Pipeline
+from nmqfeed.ingest.listener import Listener
+from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.layout import Layout
+from nmqfeed.monitoring.health import Health
 from nmqfeed.monitoring.metrics import Metrics
 from nmqfeed.store import allowance, meaning
 from nmqfeed.store.errors import STORE_FAULTS, DiskAway, describe
@@ -32,6 +34,7 @@ _UNWRITABLE = "the data folder cannot be written"
 class Owner(Listener, Protocol):
     """The daemon, with what outlasts a reload."""
 
+    health: Health
     metrics: Metrics
     expirer: Expirer
     clock_watch: ClockWatch
@@ -62,7 +65,7 @@ def publish_drafts(inbox: Path, now: float) -> None:
 class Timers:
     def __init__(self, owner: Owner, folder: DataFolder, pipeline: Pipeline) -> None:
         self._owner, self._folder, self._pipeline = owner, folder, pipeline
-        self._committer, self._config, self._health = folder.committer, folder.committer.config, pipeline.health
+        self._committer, self._config, self._health = folder.committer, folder.committer.config, owner.health
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:

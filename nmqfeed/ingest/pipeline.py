@@ -8,14 +8,14 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import ParamSpec, Protocol, TypeVar
+from typing import ParamSpec, TypeVar
 
 from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.backlog import Backlog, Job
 from nmqfeed.ingest.committer import Committed, Committer
+from nmqfeed.ingest.listener import HealthReport, Listener
 from nmqfeed.ingest.watcher import Watcher
 from nmqfeed.ingest.writers import remove_if_finished
-from nmqfeed.monitoring.health import Health
 from nmqfeed.store.errors import STORE_FAULTS, describe
 from nmqfeed.store.ledger import seen
 from nmqfeed.store.records import Via
@@ -30,14 +30,10 @@ _MAX_BACKOFF = 10
 _MAX_HOLD = 3600  # how long a file that cannot be read keeps cycles from being declared final
 
 
-class Listener(Protocol):
-    def committed(self, committed: Committed) -> None: ...
-    def decoded(self, seconds: float) -> None: ...
-    def fault(self, kind: str) -> None: ...
-
-
 class Pipeline:
-    def __init__(self, committer: Committer, thread: ThreadPoolExecutor, health: Health, listener: Listener) -> None:
+    def __init__(
+        self, committer: Committer, thread: ThreadPoolExecutor, health: HealthReport, listener: Listener
+    ) -> None:
         self.committer, self.health, self.backlog = committer, health, Backlog()
         self._config, self._thread, self._listener = committer.config, thread, listener
         roots: list[tuple[Path, Via]] = [(self._config.layout.inbox, "hook")]

@@ -15,8 +15,8 @@ from watchdog.observers.api import BaseObserver
 
 from nmqfeed.config import Config
 from nmqfeed.ingest.backlog import CAPACITY, Backlog, freshness
+from nmqfeed.ingest.listener import HealthReport
 from nmqfeed.ingest.walk import Walker
-from nmqfeed.monitoring.health import Health
 from nmqfeed.store.errors import STORE_FAULTS, describe
 from nmqfeed.store.ledger import seen
 from nmqfeed.store.ledger.connection import Ledger
@@ -93,7 +93,7 @@ class Watcher(events.FileSystemEventHandler):
         via: Via,
         config: Config,
         backlog: Backlog,
-        health: Health,
+        health: HealthReport,
         clock: Clock,
         forget: Callable[[Via, list[str]], Awaitable[None]],
     ) -> None:
