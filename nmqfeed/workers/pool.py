@@ -8,26 +8,39 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
-from nmqfeed.workers.process import ENVIRONMENT, Worker, WorkerDied, WorkerHung
+from nmqfeed.workers.errors import WorkerDied, WorkerHung
+from nmqfeed.workers.process import ENVIRONMENT, Worker
 
 __all__ = ["WorkerDied", "WorkerHung", "WorkerPool", "cores"]
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_JOIN_SECONDS = 2  # a worker can be stuck on a dead disk, where even SIGKILL does not end it
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Call(NamedTuple):
+    future: Future[Any]
+    request: bytes  # the function and its arguments, pickled
+
+
 class WorkerPool(Executor):
-    """With `preload` the workers start at once, with that module imported; without, each when it is first needed."""
+    """Each worker has a thread that starts it, feeds it, and replaces it when it dies.
+
+    With `preload` the workers start at once, with that module imported; without, each when it is first needed.
+    """
 
     def __init__(self, size: int, timeout: float | None = None, *, preload: str = "", nice: int = 0) -> None:
-        self.size, self.timeout, self._preload, self._nice = size, timeout, preload, nice
-        self._tasks: queue.SimpleQueue[tuple[Future[Any], bytes] | None] = queue.SimpleQueue()
+        self.size = size
+        self.timeout = timeout
+        self._preload = preload
+        self._nice = nice
+        self._calls: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()  # None ends a thread
         self._closing = False
         self._workers: list[Worker | None] = [None] * size
         self._running: dict[Future[Any], Worker] = {}
@@ -42,7 +55,7 @@ class WorkerPool(Executor):
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         future: Future[T] = Future()
-        self._tasks.put((future, pickle.dumps((fn, args, kwargs))))
+        self._calls.put(_Call(future, pickle.dumps((fn, args, kwargs))))
         return future
 
     def abandon(self, future: Future[Any]) -> None:
@@ -56,41 +69,45 @@ class WorkerPool(Executor):
         """Ends the work in hand too: workers write only to scratch files."""
         self._closing = True
         for worker in self._workers:
-            self._tasks.put(None)
+            self._calls.put(None)
             if worker:
                 worker.kill()
-        for thread in self._threads if wait else ():
-            thread.join(timeout=2)
-
-    def _worker(self, slot: int) -> Worker:
-        """One that died while it was idle is replaced here, since that is no file's fault."""
-        if (worker := self._workers[slot]) is None or not worker.alive:
-            if worker:
-                worker.close()
-            worker = self._workers[slot] = Worker(self._preload, self._nice)
-        return worker
-
-    def _call(self, worker: Worker, future: Future[Any], request: bytes) -> Any:
-        with self._running_lock:
-            self._running[future] = worker
-        try:
-            return worker.call(request, self.timeout)
-        finally:
-            with self._running_lock:
-                del self._running[future]
+        if wait:
+            for thread in self._threads:
+                thread.join(timeout=_JOIN_SECONDS)
 
     def _tend(self, slot: int) -> None:
         if self._preload:
-            with suppress(OSError):
-                self._worker(slot)
-        while task := self._tasks.get():
-            future, request = task
+            with suppress(OSError):  # the first call meets the same fault, and reports it
+                self._live_worker(slot)
+        while call := self._calls.get():
             if self._closing:
-                future.cancel()
-            if future.set_running_or_notify_cancel():
+                call.future.cancel()
+            is_wanted = call.future.set_running_or_notify_cancel()
+            if is_wanted:
                 try:
-                    future.set_result(self._call(self._worker(slot), future, request))
+                    call.future.set_result(self._run(call, self._live_worker(slot)))
                 except Exception as error:
-                    future.set_exception(error)
+                    call.future.set_exception(error)
         if worker := self._workers[slot]:
             worker.close()
+
+    def _live_worker(self, slot: int) -> Worker:
+        """One that died while it was idle is replaced here, since that is no file's fault."""
+        worker = self._workers[slot]
+        if worker and worker.alive:
+            return worker
+        if worker:
+            worker.close()
+        worker = Worker(self._preload, self._nice)
+        self._workers[slot] = worker
+        return worker
+
+    def _run(self, call: _Call, worker: Worker) -> Any:
+        with self._running_lock:
+            self._running[call.future] = worker
+        try:
+            return worker.call(call.request, self.timeout)
+        finally:
+            with self._running_lock:
+                del self._running[call.future]

@@ -1,56 +1,18 @@
-"""One worker process: how it is started, and the loop in which it answers pickled calls."""
+"""One worker process, as its parent sees it."""
 
-import ctypes
-import importlib
 import os
 import pickle
 import select
 import signal
-import sqlite3
 import sys
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any
+
+from nmqfeed.workers import child
+from nmqfeed.workers.errors import WorkerDied, WorkerHung
 
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}  # numpy would start a thread for each core, and none is used
-_PR_SET_PDEATHSIG, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = 1, -1, -3
-_PARENTS_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-
-
-class WorkerDied(Exception):
-    """The process crashed or was killed, or the function raised what it should not."""
-
-
-class WorkerHung(WorkerDied):
-    pass
-
-
-def _serve(preload: str, nice: str, parent: str) -> NoReturn:
-    """Calls come on descriptor 0, and answers go to descriptor 1."""
-    try:
-        for number in _PARENTS_SIGNALS:  # sent to the whole group, these are the parent's to act on
-            signal.signal(number, signal.SIG_IGN)
-        with suppress(AttributeError):
-            libc = ctypes.CDLL(None)
-            libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # even a hung worker must not outlive its parent
-            # Keep freed blocks for reuse. Otherwise glibc returns each to the kernel, and faulting it in is slow.
-            libc.mallopt(_M_MMAP_THRESHOLD, 1 << 22)
-            libc.mallopt(_M_TRIM_THRESHOLD, 1 << 25)
-        os.nice(int(nice))
-        calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-        os.dup2(2, 1)  # what a library prints must not be taken for an answer
-        if preload:
-            importlib.import_module(preload)
-        while os.getppid() == int(parent) and calls.peek(1):
-            try:
-                function, args, kwargs = pickle.load(calls)
-                answer = pickle.dumps((True, function(*args, **kwargs)))
-            except Exception as error:
-                expected = isinstance(error, OSError | sqlite3.Error) or type(error).__module__.startswith("nmqfeed")
-                answer = pickle.dumps((False, error if expected else WorkerDied(f"the worker failed ({error!r})")))
-            answers.write(answer)
-            answers.flush()
-    finally:
-        os._exit(1)
+_LONGEST_POLL = 2**31 - 1  # milliseconds
 
 
 class Worker:
@@ -58,43 +20,42 @@ class Worker:
 
     def __init__(self, preload: str, nice: int, *, fork: bool = False) -> None:
         """A fork is only safe in a process with one thread. It saves each worker the imports."""
-        (their_calls, calls), (answers, their_answers) = os.pipe(), os.pipe()
-        self._calls, self._answers = os.fdopen(calls, "wb", 0), os.fdopen(answers, "rb")
-        self._status: int | None = None
-        self._killed = False  # a signal takes a moment, in which the process must get no more work
-        arguments = preload, str(nice), str(os.getpid())
+        their_calls, our_calls = os.pipe()
+        our_answers, their_answers = os.pipe()
+        self._calls = os.fdopen(our_calls, "wb", buffering=0)
+        self._answers = os.fdopen(our_answers, "rb")
+        self._exit_status: int | None = None
+        self._was_killed = False  # a signal takes a moment, in which the process must get no more work
+        start = _fork if fork else _spawn
         try:
-            if not fork:
-                start = f"import sys, {__name__} as worker; worker._serve(*sys.argv[1:])"
-                command = [sys.executable, "-P", "-c", start, *arguments]
-                redirect = [(os.POSIX_SPAWN_DUP2, their_calls, 0), (os.POSIX_SPAWN_DUP2, their_answers, 1)]
-                environment = os.environ | ENVIRONMENT
-                self._pid = os.posix_spawn(
-                    command[0], command, environment, file_actions=redirect, setsigmask=_PARENTS_SIGNALS
-                )
-            elif pid := os.fork():
-                self._pid = pid
-            else:
-                os.dup2(their_calls, 0)
-                os.dup2(their_answers, 1)
-                os.closerange(3, max(their_answers, 255) + 1)
-                _serve(*arguments)
+            self._pid = start(preload, nice, their_calls, their_answers)
         finally:
             os.close(their_calls)
             os.close(their_answers)
 
-    def _reap(self, options: int) -> None:
-        if self._status is None and (ended := os.waitpid(self._pid, options))[0]:
-            self._status = os.waitstatus_to_exitcode(ended[1])
-
     @property
     def alive(self) -> bool:
         self._reap(os.WNOHANG)
-        return self._status is None and not self._killed
+        return self._exit_status is None and not self._was_killed
+
+    def call(self, request: bytes, timeout: float | None) -> Any:
+        try:
+            # In pieces that fit the pipe, so that a stopped worker cannot block the write.
+            for start in range(0, len(request), select.PIPE_BUF):
+                self._wait(self._calls.fileno(), select.POLLOUT, timeout)
+                self._calls.write(request[start : start + select.PIPE_BUF])
+            self._wait(self._answers.fileno(), select.POLLIN, timeout)
+            answer: child.Answer = pickle.load(self._answers)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self.close()
+            raise WorkerDied(f"the worker died ({_cause_of_death(self._exit_status or 0)})") from None
+        if answer.error is not None:
+            raise answer.error
+        return answer.result
 
     def kill(self) -> None:
-        self._killed = True
-        if self._status is None:
+        self._was_killed = True
+        if self._exit_status is None:
             with suppress(ProcessLookupError):
                 os.kill(self._pid, signal.SIGKILL)
 
@@ -104,25 +65,43 @@ class Worker:
         self._answers.close()
         self._calls.close()
 
+    def _reap(self, options: int) -> None:
+        if self._exit_status is not None:
+            return
+        ended_pid, status = os.waitpid(self._pid, options)
+        if ended_pid:
+            self._exit_status = os.waitstatus_to_exitcode(status)
+
     def _wait(self, descriptor: int, event: int, timeout: float | None) -> None:
-        (poll := select.poll()).register(descriptor, event)
-        if not poll.poll(timeout and min(timeout * 1000, 2**31 - 1)):
+        poll = select.poll()
+        poll.register(descriptor, event)
+        milliseconds = None if timeout is None else min(timeout * 1000, _LONGEST_POLL)
+        if not poll.poll(milliseconds):
             self.close()
             raise WorkerHung(f"the worker gave no answer in {timeout:g} s")
 
-    def call(self, request: bytes, timeout: float | None) -> Any:
-        try:
-            for start in range(0, len(request), select.PIPE_BUF):  # so that a stopped worker cannot block the write
-                self._wait(self._calls.fileno(), select.POLLOUT, timeout)
-                self._calls.write(request[start : start + select.PIPE_BUF])
-            self._wait(self._answers.fileno(), select.POLLIN, timeout)
-            succeeded, result = pickle.load(self._answers)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self.close()
-            status = self._status or 0
-            raise WorkerDied(
-                f"the worker died ({signal.strsignal(-status) if status < 0 else f'status {status}'})"
-            ) from None
-        if succeeded:
-            return result
-        raise result
+
+def _spawn(preload: str, nice: int, calls: int, answers: int) -> int:
+    program = f"import {child.__name__} as child; child.serve({preload!r}, {nice}, {os.getpid()})"
+    return os.posix_spawn(
+        sys.executable,
+        [sys.executable, "-P", "-c", program],
+        os.environ | ENVIRONMENT,
+        file_actions=[(os.POSIX_SPAWN_DUP2, calls, 0), (os.POSIX_SPAWN_DUP2, answers, 1)],
+        setsigmask=child.PARENTS_SIGNALS,  # blocked until the child ignores them
+    )
+
+
+def _fork(preload: str, nice: int, calls: int, answers: int) -> int:
+    parent = os.getpid()
+    pid = os.fork()
+    if pid == 0:
+        os.dup2(calls, 0)
+        os.dup2(answers, 1)
+        os.closerange(3, max(answers, 255) + 1)  # the parent's locks, and the pipes of other workers
+        child.serve(preload, nice, parent)
+    return pid
+
+
+def _cause_of_death(exit_status: int) -> str | None:
+    return signal.strsignal(-exit_status) if exit_status < 0 else f"status {exit_status}"
