@@ -18,7 +18,7 @@ import os
 import select
 import time
 
-from nmqfeed.pqact import FIXED_PART, parse_metadata, record_length
+from nmqfeed.pqact import FIXED_PART, Metadata, parse_metadata, record_length
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,16 +27,36 @@ if TYPE_CHECKING:
 # An inbox entry is this line, `key value` lines, an empty line, and then the bytes as received.
 ENVELOPE = b"nmqfeed inbox 1\n"
 ENVELOPE_BYTES = 1 << 15
+_MAX_NOTE = 4096  # characters
+_CHUNK = 1 << 20
 _PAUSE = 0.2  # seconds of silence after which what has come down an open pipe is handed over
 _STARTS = (b"\x1f\x8b\x08", b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF", b"GRIB", b"\1\r\r\n")
+_HMRG_MARK, _HMRG_MARK_AT = b"LL  ", 36  # HMRG starts with a date, and is known by its projection
 
 
 def parse_envelope(head: bytes) -> tuple[dict[str, str], int]:
     """An entry's notes, and where its product starts. A file put in the inbox by other means has none."""
-    if not head.startswith(ENVELOPE) or (end := head.find(b"\n\n", len(ENVELOPE) - 1)) < 0:
+    end = head.find(b"\n\n", len(ENVELOPE) - 1)
+    if not head.startswith(ENVELOPE) or end < 0:
         return {}, 0
-    lines = (line.partition(" ") for line in head[len(ENVELOPE) : end].decode(errors="replace").split("\n") if line)
-    return {key: value for key, _, value in lines}, end + 2
+    notes = {}
+    for line in head[len(ENVELOPE) : end].decode(errors="replace").split("\n"):
+        if line:
+            key, _, value = line.partition(" ")
+            notes[key] = value
+    return notes, end + 2
+
+
+def _envelope(notes: dict[str, object]) -> bytes:
+    lines = [f"{key} {_printable(str(value))[:_MAX_NOTE]}\n" for key, value in notes.items()]
+    return ENVELOPE + "".join(lines).encode() + b"\n"
+
+
+def _name_hint(name: str) -> str:
+    """The product's name lets the daemon take fresh products first. It never gets to choose the folder."""
+    base = name.rpartition("/")[2][-80:]
+    safe = "".join(c if c.isascii() and (c.isalnum() or c in ".-") else "_" for c in base)
+    return safe.lstrip(".") or "pipe"
 
 
 def loss_counter(inbox: str) -> str:
@@ -67,15 +87,13 @@ class _Entry:
         if not os.path.isdir(inbox):
             os.makedirs(inbox, exist_ok=True)
             _sync(os.path.dirname(os.path.abspath(inbox)))
-        # The product's name lets the daemon take fresh products first; it never gets to choose the folder.
-        hint = "".join(c if c.isascii() and (c.isalnum() or c in ".-") else "_" for c in name.rpartition("/")[2][-80:])
         unique = f"{time.time_ns():x}-{os.urandom(4).hex()}"
-        self.inbox, self.path = inbox, f"{inbox}/{hint.lstrip('.') or 'pipe'}~{unique}"
+        self.inbox = inbox
+        self.path = f"{inbox}/{_name_hint(name)}~{unique}"
         self.draft: str | None = f"{inbox}/.{unique}"
         self.file = open(self.draft, "xb")  # noqa: SIM115
         fcntl.flock(self.file, fcntl.LOCK_EX)
-        lines = "".join(f"{key} {_printable(str(value))[:4096]}\n" for key, value in notes.items())
-        self.file.write(ENVELOPE + lines.encode() + b"\n")
+        self.file.write(_envelope(notes))
 
     def publish(self) -> None:
         self.file.flush()
@@ -107,7 +125,7 @@ def copy_file(inbox: str, path: str) -> None:
         if not os.path.isfile(path):
             raise OSError("not a regular file")
         with _Entry(inbox, path, source=os.path.abspath(path)) as entry:
-            while chunk := source.read(1 << 20):
+            while chunk := source.read(_CHUNK):
                 entry.file.write(chunk)
 
 
@@ -118,50 +136,75 @@ class _Input:
         self.held = b""
 
     def peek(self, size: int) -> bytes:
-        while len(self.held) < size and (more := os.read(0, 1 << 16)):
+        while len(self.held) < size:
+            more = os.read(0, 1 << 16)
+            if not more:
+                break
             self.held += more
         return self.held[:size]
 
-    def take(self, most: int = 1 << 20) -> bytes:
+    def take(self, most: int = _CHUNK) -> bytes:
+        """At least one byte, unless the input has ended."""
         self.peek(1)
-        data, self.held = self.held[:most], self.held[most:]
+        data = self.held[:most]
+        self.held = self.held[most:]
         return data
 
+    def chunks(self, size: int) -> Iterator[bytes]:
+        """The next `size` bytes, or as many as come."""
+        while size > 0 and (chunk := self.take(size)):
+            size -= len(chunk)
+            yield chunk
+
     def pauses(self) -> bool:
-        return not self.held and not select.select([0], [], [], _PAUSE)[0]
+        if self.held:
+            return False
+        readable, _, _ = select.select([0], [], [], _PAUSE)
+        return not readable
+
+    def record_length(self) -> int | None:
+        """Of the -metadata record that comes next, if one does."""
+        return record_length(self.peek(FIXED_PART.size))
+
+    def is_at_product(self) -> bool:
+        head = self.peek(_HMRG_MARK_AT + len(_HMRG_MARK))
+        return head.startswith(_STARTS) or head[_HMRG_MARK_AT:] == _HMRG_MARK
 
 
-def _copy_records(inbox: str, stream: _Input) -> Iterator[str]:
+def _copy_pipe(inbox: str) -> Iterator[str]:
+    """Yields each fault as it happens."""
+    stream = _Input()
+    if stream.record_length() is None:
+        _copy_bytes(inbox, stream)
+        return
     while stream.peek(1):
-        record = parse_metadata(stream.peek(record_length(stream.peek(FIXED_PART.size)) or 0))
+        record = parse_metadata(stream.peek(stream.record_length() or 0))
         if record is None:
             yield "a -metadata record is cut off or out of step; the rest of the stream goes to the inbox as it is"
             _copy_bytes(inbox, stream)
             return
         stream.take(record.length)
-        if record.is_begin:
-            continue
-        notes = {
-            "id": record.product_id,
-            "origin": record.origin,
-            "created": f"{record.created:.6f}",
-            "size": record.size,
-        }
-        got = 0
-        try:
-            with _Entry(inbox, record.product_id, **notes) as entry:
-                while got < record.size and (chunk := stream.take(record.size - got)):
-                    got += len(chunk)
-                    entry.file.write(chunk)
-        except OSError as error:
-            _count_loss(inbox)
-            yield f"{record.product_id} was not put in {inbox}: {error}"
-            # The next product may fit, and otherwise it is counted too.
-            while got < record.size and (chunk := stream.take(record.size - got)):
-                got += len(chunk)
-            continue
-        if got < record.size:  # the daemon sees the same shortfall, and quarantines the entry
-            yield f"{record.product_id}: cut off after {got} of {record.size} bytes (a pqact time-out, or -nodata?)"
+        if not record.is_begin:
+            yield from _copy_product(inbox, stream, record)
+
+
+def _copy_product(inbox: str, stream: _Input, record: Metadata) -> Iterator[str]:
+    notes = {"id": record.product_id, "origin": record.origin, "created": f"{record.created:.6f}", "size": record.size}
+    chunks = stream.chunks(record.size)
+    copied = 0
+    try:
+        with _Entry(inbox, record.product_id, **notes) as entry:
+            for chunk in chunks:
+                entry.file.write(chunk)
+                copied += len(chunk)
+    except OSError as error:
+        _count_loss(inbox)
+        yield f"{record.product_id} was not put in {inbox}: {error}"
+        for _ in chunks:  # on to the next product, which may fit, and is otherwise counted too
+            pass
+        return
+    if copied < record.size:  # the daemon sees the same shortfall, and quarantines the entry
+        yield f"{record.product_id}: cut off after {copied} of {record.size} bytes (a pqact time-out, or -nodata?)"
 
 
 def _copy_bytes(inbox: str, stream: _Input) -> None:
@@ -172,16 +215,8 @@ def _copy_bytes(inbox: str, stream: _Input) -> None:
                 entry.file.write(chunk)
                 if stream.pauses():
                     entry.publish()
-                    if (head := stream.peek(40)).startswith(_STARTS) or head[36:] == b"LL  ":
+                    if stream.is_at_product():
                         break
-
-
-def _copy_pipe(inbox: str) -> Iterator[str]:
-    stream = _Input()
-    if record_length(stream.peek(FIXED_PART.size)) is None:
-        _copy_bytes(inbox, stream)
-    else:
-        yield from _copy_records(inbox, stream)
 
 
 def _report(message: str, log: str | None) -> None:
@@ -189,49 +224,81 @@ def _report(message: str, log: str | None) -> None:
     line = f"nmqfeed-hook: {_printable(message)}"
     try:
         if log:
-            with open(log, "a", encoding="utf-8") as file:
-                file.write(f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {line}\n")
+            _append_to_log(log, line)
+        else:
+            _send_to_syslog(message)
     except OSError:
-        log = None
-    if not log:
-        import syslog
-
-        syslog.openlog("nmqfeed-hook", syslog.LOG_PID, syslog.LOG_LOCAL0)  # LDM's own facility
-        syslog.syslog(syslog.LOG_ERR, _printable(message))
+        _send_to_syslog(message)
     try:  # noqa: SIM105
         os.write(2, f"{line}\n".encode())
     except OSError:
         pass
 
 
-def main(arguments: list[str]) -> int:
-    options: dict[str, str] = {}
-    words: list[str] = []
-    remaining = iter(arguments)
-    for argument in remaining:
-        name, equals, value = argument.partition("=")
-        if argument in ("-h", "--help"):
-            print(__doc__)
-            return 0
-        if name in ("--inbox", "--log"):
-            options[name] = value if equals else next(remaining, "")
-        else:
-            words.append(argument)
-    inbox, log = options.get("--inbox"), options.get("--log")
-    if not inbox or not (words == ["pipe"] or (words[:1] == ["file"] and words[1:])):
-        _report(f"expected `--inbox DIR file PATH...` or `--inbox DIR pipe`, not `{' '.join(arguments)}`", log)
-        return 2
-    status = 0
-    for path in words[1:] or [""]:
+def _append_to_log(log: str, line: str) -> None:
+    with open(log, "a", encoding="utf-8") as file:
+        file.write(f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {line}\n")
+
+
+def _send_to_syslog(message: str) -> None:
+    import syslog
+
+    syslog.openlog("nmqfeed-hook", syslog.LOG_PID, syslog.LOG_LOCAL0)  # LDM's own facility
+    syslog.syslog(syslog.LOG_ERR, _printable(message))
+
+
+class _Arguments:
+    def __init__(self, arguments: list[str]) -> None:
+        self.inbox = ""
+        self.log: str | None = None
+        self.wants_help = False
+        self.words: list[str] = []
+        remaining = iter(arguments)
+        for argument in remaining:
+            name, equals, value = argument.partition("=")
+            if name in ("--inbox", "--log") and not equals:
+                value = next(remaining, "")
+            if name == "--inbox":
+                self.inbox = value
+            elif name == "--log":
+                self.log = value
+            elif argument in ("-h", "--help"):
+                self.wants_help = True
+            else:
+                self.words.append(argument)
+
+
+def _hand_over_files(inbox: str, paths: list[str]) -> Iterator[str]:
+    for path in paths:
         try:
-            if words[0] == "file":
-                copy_file(inbox, path)
-                continue
-            for fault in _copy_pipe(inbox):
-                _report(fault, log)
-                status = 1
+            copy_file(inbox, path)
         except OSError as error:
             _count_loss(inbox)
-            _report(f"{path or 'standard input'} was not put in {inbox}: {error}", log)
-            status = 1
+            yield f"{path} was not put in {inbox}: {error}"
+
+
+def _hand_over_pipe(inbox: str) -> Iterator[str]:
+    try:
+        yield from _copy_pipe(inbox)
+    except OSError as error:
+        _count_loss(inbox)
+        yield f"standard input was not put in {inbox}: {error}"
+
+
+def main(arguments: list[str]) -> int:
+    given = _Arguments(arguments)
+    if given.wants_help:
+        print(__doc__)
+        return 0
+    if given.inbox and given.words == ["pipe"]:
+        faults = _hand_over_pipe(given.inbox)
+    elif given.inbox and len(given.words) > 1 and given.words[0] == "file":
+        faults = _hand_over_files(given.inbox, given.words[1:])
+    else:
+        _report(f"expected `--inbox DIR file PATH...` or `--inbox DIR pipe`, not `{' '.join(arguments)}`", given.log)
+        return 2
+    status = 0
+    for fault in faults:
+        _report(fault, given.log)
+        status = 1
     return status
