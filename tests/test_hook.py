@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from nmqfeed.daemon.timers import publish_drafts
+from nmqfeed.daemon.inbox import publish_drafts
 from nmqfeed.hook import parse_envelope
 from tests.harness import HOOK, SAMPLES, needs_samples, tree, wait_for
 from tests.writers import T0, gz, hmrg, metadata, netcdf, volume

@@ -4,11 +4,12 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from nmqfeed.bulk.runner import Progress, Runner
-from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
-from nmqfeed.ingest.task import Task
+from nmqfeed.ingest.dispatch import examine_in_worker
+from nmqfeed.ingest.task import Examined, Task, condemn
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.layout import QUARANTINE
 from nmqfeed.store.errors import STORE_FAULTS, describe
@@ -20,87 +21,120 @@ from nmqfeed.workers.pool import WorkerDied
 Tally = Counter[str]  # by outcome, and `unchanged` and `failed`
 
 
+class TakenIn(NamedTuple):
+    task: Task
+    committed: list[Committed]
+
+
 def take_in(
-    committer: Committer, runner: Runner, todo: Iterable[Task], progress: Progress, tally: Tally
-) -> Iterator[tuple[Task, list[Committed]]]:
-    """Yields the tasks that ran to their end."""
-    for first, result in runner.map(tasks.examine, todo):
-        task, done = first, list[Committed]()
-        while True:
-            if isinstance(result, WorkerDied):
-                result = runner.call(tasks.examine, replace(task, condemned=tasks.condemn(result)))
-            try:
-                if not isinstance(result, Exception):
-                    committer.commit(task, result, done)
-            except STORE_FAULTS as error:
-                result = error
-            committer.staging.discard(task.folder)
-            if isinstance(result, Exception) or result.retry_in is None:
-                break
-            task = replace(task, seen=result.seen or task.seen, folder=committer.staging.new_folder())
-            result = runner.call(tasks.examine, task)
+    committer: Committer, runner: Runner, tasks: Iterable[Task], progress: Progress, tally: Tally
+) -> Iterator[TakenIn]:
+    """Yields the tasks that ran to their end. The others are reported, and counted as failed."""
+    for task, answer in runner.map(examine_in_worker, tasks):
+        done: list[Committed] = []
+        failure = _commit_whole_file(committer, runner, task, answer, done)
         for committed in done:
             tally[committed.outcome] += 1
-            if isinstance(verdict := committed.staged.verdict, Refused):
+            verdict = committed.staged.verdict
+            if isinstance(verdict, Refused):
                 progress.say(f"{task.path}: quarantined, {verdict.reason}: {verdict.message}")
         progress.advance()
-        if isinstance(result, Exception):
+        if failure:
             tally["failed"] += 1
-            progress.say(f"{task.path}: not taken in: {describe(result)}")
+            progress.say(f"{task.path}: not taken in: {describe(failure)}")
         else:
-            yield first, done
+            yield TakenIn(task, done)
 
 
-def find(paths: Sequence[str], walker: Walker, on_error: Callable[[str, OSError], None]) -> Iterator[str]:
+def _commit_whole_file(
+    committer: Committer, runner: Runner, task: Task, answer: Examined | Exception, done: list[Committed]
+) -> Exception | None:
+    """A file of many products takes several tasks. Returns what went wrong, if anything."""
+    while True:
+        if isinstance(answer, WorkerDied):
+            answer = runner.call(examine_in_worker, replace(task, refusal=condemn(answer)))
+        try:
+            if isinstance(answer, Exception):
+                return answer
+            committer.commit(task, answer, done)
+        except STORE_FAULTS as error:
+            return error
+        finally:
+            committer.staging.discard(task.folder)
+        if answer.retry_in is None:
+            return None
+        task = replace(task, seen=answer.seen or task.seen, folder=committer.staging.new_folder())
+        answer = runner.call(examine_in_worker, task)
+
+
+def _files_in(paths: Sequence[str], walker: Walker, on_error: Callable[[str, OSError], None]) -> Iterator[str]:
     for path in map(os.path.abspath, paths):
-        if os.path.isdir(path):
-            yield from (entry.path for _, entries in walker.folders(path, on_error) for entry in entries)
-        else:
+        if not os.path.isdir(path):
             yield path
+            continue
+        for listing in walker.folders(path, on_error):
+            for entry in listing.files:
+                yield entry.path
 
 
 def ingest(committer: Committer, runner: Runner, paths: Sequence[str], progress: Progress, *, again: bool) -> Tally:
     """Files that an earlier run finished are passed over, so a run that was interrupted just goes on."""
-    tally, walker = Tally(), Walker(committer.config.data_dir, committer.config.spool.ignore)
+    tally = Tally()
+    walker = Walker(committer.config.data_dir, committer.config.spool.ignore)
 
-    def failed(path: str, error: OSError) -> None:
+    def report_failure(path: str, error: OSError) -> None:
         tally["failed"] += 1
         progress.say(f"{path}: not taken in: {error.strerror}")
 
-    def todo() -> Iterator[Task]:
-        for path in find(paths, walker, failed):
-            known = None if again else seen.get(committer.ledger, "ingest", path)
-            known = known if known and known.clean else None
+    def count_files() -> int:
+        return sum(1 for _ in _files_in(paths, walker, on_error=lambda path, error: None))
+
+    def tasks() -> Iterator[Task]:
+        for path in _files_in(paths, walker, report_failure):
+            known = None if again else _read_before(committer, path)
             try:
-                unchanged = known and known.signature == seen.signature(os.stat(path))
+                is_unchanged = known is not None and known.signature == seen.signature(os.stat(path))
             except OSError as error:
-                failed(path, error)
+                report_failure(path, error)
                 continue
-            if unchanged:
+            if is_unchanged:
                 tally["unchanged"] += 1
                 progress.advance()
             else:
                 yield committer.task(path, "ingest", seen=known)
 
     committer.recover()
-    progress.expect(lambda: sum(1 for _ in find(paths, walker, lambda *_: None)))
-    for _ in take_in(committer, runner, todo(), progress, tally):
+    progress.expect(count_files)
+    for _ in take_in(committer, runner, tasks(), progress, tally):
         pass
     return tally
 
 
+def _read_before(committer: Committer, path: str) -> seen.Seen | None:
+    """A file of which anything was refused is read afresh, since a limit or the reader may have changed."""
+    known = seen.get(committer.ledger, "ingest", path)
+    return known if known and known.clean else None
+
+
 def retry(committer: Committer, runner: Runner, entries: Sequence[Entry], progress: Progress) -> Tally:
     """Each file keeps its first arrival. Its entry goes once all of it is archived, or quarantined anew."""
-    tally, root = Tally(), committer.quarantine.root
-    # A file that was past the size limit was never copied, so it is looked for where it was.
-    by_path = {
-        str(root / entry.path) if entry.note["sha256"] is not None else entry.arrival.source: entry for entry in entries
-    }
+    tally = Tally()
+    by_path = {_bytes_of(committer, entry): entry for entry in entries}
     progress.expect(lambda: len(by_path))
-    todo = (committer.task(path, "ingest", arrival=entry.arrival) for path, entry in by_path.items())
-    for task, done in take_in(committer, runner, todo, progress, tally):
-        entry = by_path[task.path]
-        if not any(c.outcome == Outcome.QUARANTINED and c.path == f"{QUARANTINE}/{entry.path}" for c in done):
+    tasks = (committer.task(path, "ingest", arrival=entry.arrival) for path, entry in by_path.items())
+    for taken in take_in(committer, runner, tasks, progress, tally):
+        entry = by_path[taken.task.path]
+        is_refused_as_before = any(
+            committed.outcome == Outcome.QUARANTINED and committed.path == f"{QUARANTINE}/{entry.path}"
+            for committed in taken.committed
+        )
+        if not is_refused_as_before:
             with committer.ledger.transaction():
                 committer.quarantine.remove(entry, committer.clock())
     return tally
+
+
+def _bytes_of(committer: Committer, entry: Entry) -> str:
+    """A spool file that was past the size limit was never copied, so it is looked for where it was."""
+    was_copied = entry.note["sha256"] is not None
+    return str(committer.quarantine.root / entry.path) if was_copied else entry.arrival.source

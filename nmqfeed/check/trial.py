@@ -14,8 +14,9 @@ from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.check import Result
 from nmqfeed.config import Config
 from nmqfeed.formats.model import Array, Header, nmq_variable
-from nmqfeed.ingest import task as tasks
 from nmqfeed.ingest.committer import Committed, Committer
+from nmqfeed.ingest.dispatch import examine_in_worker
+from nmqfeed.ingest.task import Watched
 from nmqfeed.ingest.writers import remove_if_finished
 from nmqfeed.layout import ARCHIVE, Layout
 from nmqfeed.store.errors import STORE_FAULTS, StoreError, describe
@@ -76,8 +77,8 @@ def _take_in(config: Config) -> None:
         source.write_bytes(content)
         hook.copy_file(str(inbox), str(source))
         (entry,) = inbox.iterdir()
-        task = committer.task(str(entry), "hook", settle=config.spool.settle, remote=config.spool.poll, insist=True)
-        examined = runner.call(tasks.examine, task)
+        task = committer.task(str(entry), "hook", watched=Watched(config.spool.settle, config.spool.poll))
+        examined = runner.call(examine_in_worker, task)
         if isinstance(examined, Exception):
             raise examined
         done: list[Committed] = []

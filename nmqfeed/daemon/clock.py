@@ -3,6 +3,7 @@
 import time
 
 from nmqfeed.ingest.committer import Committer
+from nmqfeed.ingest.finals import withdraw_early_finals
 from nmqfeed.store import future
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock, iso
@@ -20,7 +21,8 @@ class ClockWatch:
 
     def _step(self) -> float:
         """How far the clock has been set since the last look; negative for back."""
-        before, self._offset = self._offset, self._read_offset()
+        before = self._offset
+        self._offset = self._read_offset()
         step = self._offset - before
         if abs(step) <= future.TOLERANCE:
             return 0
@@ -44,7 +46,7 @@ class ClockWatch:
                 " `nmqfeed quarantine retry --reason future_time` takes in what was refused meanwhile"
             )
         with committer.archive.transaction():
-            committer.announcer.reopen(now)
+            withdraw_early_finals(committer.config, ledger, now)
             future.pull_back(committer.archive, now, -step if step < 0 else None)
         ahead = duration_text(latest - now)
         logs.warning("clock_mended", f"times in the ledger were up to {ahead} in the future, and are brought back")

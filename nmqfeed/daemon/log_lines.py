@@ -1,12 +1,10 @@
 """The log line for each thing that happens to a product or a cycle."""
 
-from typing import Any
-
 from nmqfeed import __version__
-from nmqfeed.completeness.rules import CycleStatus
+from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committed
-from nmqfeed.store.records import Outcome, Refused
+from nmqfeed.store.records import Accepted, Outcome, Refused
 from nmqfeed.util import logs
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import duration_text
@@ -19,44 +17,60 @@ def started(config: Config, url: str) -> None:
 
 
 def committed(done: Committed) -> None:
-    verdict, arrival = done.staged.verdict, done.staged.arrival
-    fields: dict[str, Any] = {"source": arrival.source, "path": done.path}
+    verdict = done.staged.verdict
     if isinstance(verdict, Refused):
-        line = f"quarantined {arrival.source} as {done.path}: {verdict.reason}: {verdict.message}"
-        logs.warning("quarantined", line, reason=verdict.reason, **fields)
-        return
-    series, time = verdict.series, iso(verdict.valid_time)
+        _quarantined(done, verdict)
+    else:
+        _archived(done, verdict)
+    for cycle in done.completed:
+        time = iso(cycle.time)
+        logs.info("cycle_complete", f"cycle {time} of {cycle.feed} is complete", feed=cycle.feed, cycle=time)
+
+
+def _quarantined(done: Committed, verdict: Refused) -> None:
+    source = done.staged.arrival.source
+    line = f"quarantined {source} as {done.path}: {verdict.reason}: {verdict.message}"
+    logs.warning("quarantined", line, reason=verdict.reason, source=source, path=done.path)
+
+
+def _archived(done: Committed, verdict: Accepted) -> None:
+    """Or revised, or found to be a duplicate."""
+    arrival, series = done.staged.arrival, verdict.series
+    time = iso(verdict.valid_time)
     level = "" if series.level is None else f" at {series.level} m"
-    line = f"{done.outcome} {series.grid} tile {series.tile} {series.product}{level} {time}"
-    line += f" ({series.format}) from {arrival.source}"
-    marks = {punctuality.timeliness for punctuality in done.punctuality} - {"on_time"}
-    if marks:
-        line += f"; {max(marks)}, {duration_text(arrival.time - verdict.valid_time)} after its valid time"
-    warnings = verdict.warnings if done.outcome != Outcome.DUPLICATE else []
-    fields |= {
-        "grid": series.grid,
-        "tile": series.tile,
-        "product": series.product,
-        "valid_time": time,
-        "warnings": warnings,
-    }
-    (logs.warning if warnings or "late" in marks else logs.info)(done.outcome, "; ".join([line, *warnings]), **fields)
-    for event in done.completed:
-        if event["event"] == "cycle_complete":
-            logs.info(
-                "cycle_complete",
-                f"cycle {event['time']} of {event['feed']} is complete",
-                feed=event["feed"],
-                cycle=event["time"],
-            )
+    product = f"{series.grid} tile {series.tile} {series.product}{level} {time} ({series.format})"
+    clauses = [f"{done.outcome} {product} from {arrival.source}"]
+
+    marks = {punctuality.timeliness for punctuality in done.punctuality}
+    is_late = "late" in marks
+    if is_late or "delayed" in marks:
+        age = duration_text(arrival.time - verdict.valid_time)
+        clauses.append(f"{'late' if is_late else 'delayed'}, {age} after its valid time")
+    warnings = [] if done.outcome == Outcome.DUPLICATE else verdict.warnings
+
+    log = logs.warning if warnings or is_late else logs.info
+    log(
+        done.outcome,
+        "; ".join(clauses + warnings),
+        source=arrival.source,
+        path=done.path,
+        grid=series.grid,
+        tile=series.tile,
+        product=series.product,
+        valid_time=time,
+        warnings=warnings,
+    )
 
 
 def finalized(cycle: CycleStatus) -> None:
-    gaps = [
-        f"tile {tile.tile} lacks {', '.join(tile.missing) if tile.state == 'partial' else 'everything'}"
-        for tile in cycle.tiles
-        if tile.missing and cycle.state != "missing"
-    ]
-    line = "; ".join([f"cycle {iso(cycle.time)} of {cycle.feed.name} is final and {cycle.state}", *gaps])
-    fields = {"feed": cycle.feed.name, "cycle": iso(cycle.time), "state": cycle.state}
-    (logs.info if cycle.state == "complete" else logs.warning)("cycle_final", line, **fields)
+    time = iso(cycle.time)
+    clauses = [f"cycle {time} of {cycle.feed.name} is final and {cycle.state}"]
+    if cycle.state != "missing":
+        clauses += [_gap(tile) for tile in cycle.tiles if tile.missing]
+    log = logs.info if cycle.state == "complete" else logs.warning
+    log("cycle_final", "; ".join(clauses), feed=cycle.feed.name, cycle=time, state=cycle.state)
+
+
+def _gap(tile: TileStatus) -> str:
+    lacking = ", ".join(tile.missing) if tile.state == "partial" else "everything"
+    return f"tile {tile.tile} lacks {lacking}"

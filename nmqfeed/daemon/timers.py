@@ -2,20 +2,20 @@
 
 import asyncio
 import errno
-import fcntl
 import os
 import shutil
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Protocol
 
 from nmqfeed.daemon import log_lines
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer
-from nmqfeed.daemon.folder import BareInbox, DataFolder
+from nmqfeed.daemon.folder import DataFolder
+from nmqfeed.daemon.inbox import BareInbox, publish_drafts
 from nmqfeed.daemon.losses import LossWatch
+from nmqfeed.ingest.finals import announce_finals
 from nmqfeed.ingest.listener import Listener
 from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.layout import Layout
@@ -27,7 +27,6 @@ from nmqfeed.store.ledger import outbox
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX
 from nmqfeed.util import durable
 
-_DRAFT_AGE = 60
 _UNWRITABLE = "the data folder cannot be written"
 
 
@@ -45,7 +44,7 @@ class Owner(Listener, Protocol):
     def lose_folder(self) -> None: ...
 
 
-def _probe(layout: Layout) -> None:
+def _require_room(layout: Layout) -> None:
     """So that trouble shows before the next product meets it."""
     for folder in layout.folders:
         durable.make_writable(folder)
@@ -53,19 +52,14 @@ def _probe(layout: Layout) -> None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))
 
 
-def publish_drafts(inbox: Path, now: float) -> None:
-    """What a killed hook had written is examined like any other entry: archived if whole, otherwise quarantined."""
-    for draft in inbox.glob(".*-*"):
-        with suppress(OSError), draft.open("rb") as file:
-            if abs(now - os.fstat(file.fileno()).st_mtime) > _DRAFT_AGE:  # either way, since the clock can be set
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # NFS gives no other lock to a reader
-                draft.rename(inbox / f"abandoned~{draft.name[1:]}")
-
-
 class Timers:
     def __init__(self, owner: Owner, folder: DataFolder, pipeline: Pipeline) -> None:
-        self._owner, self._folder, self._pipeline = owner, folder, pipeline
-        self._committer, self._config, self._health = folder.committer, folder.committer.config, owner.health
+        self._owner = owner
+        self._health = owner.health
+        self._folder = folder
+        self._committer = folder.committer
+        self._config = folder.committer.config
+        self._pipeline = pipeline
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -76,16 +70,17 @@ class Timers:
             group.create_task(self._expire_for_ever())
 
     async def _every(
-        self, seconds: float, failure: str, chore: Callable[[], Awaitable[None]], *, fatal: bool = True
+        self, seconds: float, failure: str, job: Callable[[], Awaitable[None]], *, fatal: bool = True
     ) -> None:
         while True:
-            worked = await self._try(failure, chore, fatal=fatal)
+            worked = await self._try(failure, job, fatal=fatal)
             await asyncio.sleep(seconds if worked else min(seconds, 2))
 
-    async def _try(self, failure: str, chore: Callable[[], Awaitable[None]], *, fatal: bool) -> bool:
+    async def _try(self, failure: str, job: Callable[[], Awaitable[None]], *, fatal: bool) -> bool:
+        """Do a job once, and show a fault in /healthz, under `failure`, until the job next succeeds."""
         trouble = None
         try:
-            await chore()
+            await job()
         except STORE_FAULTS as error:
             trouble = f"{failure}: {describe(error)}"
         self._health.report(failure, trouble, fatal=fatal)
@@ -104,7 +99,7 @@ class Timers:
         await in_store(keeper.require_not_overwritten)
         await in_store(self._committer.confirm_disks)
         with self._health.step("testing the data folder", self._config.decode_timeout):
-            await asyncio.to_thread(_probe, self._config.layout)
+            await asyncio.to_thread(_require_room, self._config.layout)
 
     async def _note_losses(self) -> None:
         watch = self._owner.loss_watch
@@ -121,7 +116,10 @@ class Timers:
         for feed in self._config.feeds.values():
             now = self._committer.clock()
             until = min(now, self._pipeline.complete_until)  # a cycle is not missing while its files wait in the spool
-            for cycle in await self._pipeline.in_store(self._committer.announcer.finalize, feed, until, now):
+            finals = await self._pipeline.in_store(
+                announce_finals, self._config, self._committer.ledger, feed, until, now
+            )
+            for cycle in finals:
                 self._owner.metrics.finalized(cycle)
                 log_lines.finalized(cycle)
                 self._owner.wake_subscribers()
@@ -159,8 +157,9 @@ class Timers:
         finally:
             self._health.report("held back", expirer.warning, fatal=False)
         self._health.report("floor", await asyncio.to_thread(meaning.impossible_floor, self._config), fatal=False)
-        while await self._pipeline.in_store(self._prune_events):
-            pass
+        more_may_go = True
+        while more_may_go:
+            more_may_go = await self._pipeline.in_store(self._prune_events)
 
     def _prune_events(self) -> bool:
         with self._committer.ledger.transaction():

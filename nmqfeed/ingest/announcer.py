@@ -1,11 +1,11 @@
-"""Turn commits and passing deadlines into events, in the ledger transaction that causes them."""
+"""Turn commits into events, in the ledger transaction that causes them, and say which subscribers are owed each."""
 
-import json
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
-from nmqfeed.completeness.rules import CycleStatus, Timeliness, cycles_of
+from nmqfeed.completeness.rules import CycleStatus, TileStatus, Timeliness, cycles_of
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.queries.cycles import judge_cycles
@@ -16,9 +16,10 @@ from nmqfeed.store.ledger import outbox
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Outcome, Version
 from nmqfeed.store.selection import Selection
-from nmqfeed.util.times import iso, parse_time
+from nmqfeed.util.times import iso
 
-_FINALS_AT_ONCE = 50
+EventBody = dict[str, Any]  # the JSON that subscribers and the event stream are given
+_BEST_TO_WORST: tuple[Timeliness, ...] = ("on_time", "delayed", "late")
 
 
 class Punctuality(NamedTuple):
@@ -27,12 +28,30 @@ class Punctuality(NamedTuple):
     timeliness: Timeliness
 
 
+class CompletedCycle(NamedTuple):
+    feed: str
+    time: int
+
+
+@dataclass(frozen=True)
+class News:
+    """What one file means for the feeds that expect it."""
+
+    punctuality: list[Punctuality] = field(default_factory=list)
+    completed: list[CompletedCycle] = field(default_factory=list)
+
+
 def selection(config: Config, subscriber: Subscriber) -> Selection:
-    lists = (subscriber.grids, subscriber.tiles, subscriber.products, subscriber.formats)
-    return Selection(config.catalog, *(words or () for words in lists))
+    return Selection(
+        config.catalog,
+        grids=subscriber.grids or (),
+        tiles=subscriber.tiles or (),
+        products=subscriber.products or (),
+        formats=subscriber.formats or (),
+    )
 
 
-def cycle_event(name: str, cycle: CycleStatus, tile: str | None = None) -> dict[str, Any]:
+def cycle_event(name: str, cycle: CycleStatus, tile: str | None = None) -> EventBody:
     body = {"event": name, "feed": cycle.feed.name, "grid": cycle.feed.grid.name, "time": iso(cycle.time)}
     if tile:
         return body | {"tile": tile, "state": "complete"}
@@ -40,100 +59,80 @@ def cycle_event(name: str, cycle: CycleStatus, tile: str | None = None) -> dict[
 
 
 class Announcer:
-    def __init__(self, config: Config, ledger: Ledger) -> None:
-        self._config, self._ledger = config, ledger
+    """Call its methods inside a transaction."""
 
-    def wants(self, subscriber: Subscriber, body: dict[str, Any], version: Version | None) -> bool:
+    def __init__(self, config: Config, ledger: Ledger) -> None:
+        self._config = config
+        self._ledger = ledger
+
+    def wants(self, subscriber: Subscriber, body: EventBody, version: Version | None) -> bool:
+        """`version` is the event's file, or None for the event of a tile or a cycle."""
+        if body["event"] not in subscriber.events:
+            return False
         chosen = selection(self._config, subscriber)
         if version:
             feeds = [name for name, feed in self._config.feeds.items() if counts_for(feed, version.series)]
-            matches = chosen.has(version.series)
+            passes_filters = chosen.has(version.series)
         else:
-            feeds, matches = [body["feed"]], chosen.has_place(body["grid"], body.get("tile"))
-        in_feed = not subscriber.feeds or any(tile_name(word, feeds) for word in subscriber.feeds)
-        return body["event"] in subscriber.events and matches and in_feed
+            feeds = [body["feed"]]
+            passes_filters = chosen.has_place(body["grid"], body.get("tile"))
+        is_of_its_feeds = not subscriber.feeds or any(tile_name(word, feeds) for word in subscriber.feeds)
+        return passes_filters and is_of_its_feeds
 
-    def _publish(self, body: dict[str, Any], now: float, version: Version | None = None) -> dict[str, Any]:
-        names = [name for name, subscriber in self._config.subscribers.items() if self.wants(subscriber, body, version)]
-        outbox.publish(self._ledger, body, names, now, file=version.id if version else None, replay=False)
-        return body
+    def publish(self, body: EventBody, now: float, version: Version | None = None) -> None:
+        owed = [name for name, subscriber in self._config.subscribers.items() if self.wants(subscriber, body, version)]
+        outbox.publish(self._ledger, body, owed, now, file=version.id if version else None, replay=False)
 
-    def added(self, added: Added, now: float) -> tuple[list[Punctuality], list[dict[str, Any]]]:
-        """How punctual the file was in each feed that expects it, and the tiles and cycles that it completes."""
-        if added.promoted:  # an earlier version that is processed late must not replace the current one downstream
+    def added(self, added: Added, now: float) -> News:
+        """Announce a file that has been added to the archive, and the tiles and cycles that it completes."""
+        # Only a new current version is announced: an earlier one that is processed late must not replace it downstream.
+        if added.promoted:
             name = "file_archived" if added.outcome == Outcome.ARCHIVED else "file_revised"
-            self._publish({"event": name} | describe_file(added.promoted), now, added.promoted)
-        version, ledger = added.version, self._ledger
-        punctuality, completed = [], []
-        for feed in self._config.feeds.values() if added.promoted or added.first_live else ():
-            fields = counts_for(feed, version.series)
-            for time in {cycle for name, cycle in cycles_of(feed, version) if name in fields}:
-                (cycle,) = judge_cycles(ledger, feed, [time], now, tiles=[version.series.tile], dropouts=False)
-                (tile,) = cycle.tiles
-                own = {timing.timeliness for timing in tile.timings if timing.version.id == version.id}
-                if own and added.first_live and version.live:
-                    latency = None if added.outcome == Outcome.REVISED else version.live - time
-                    punctuality.append(
-                        Punctuality(feed.name, latency, max(own, key=("on_time", "delayed", "late").index))
-                    )
-                if tile.state == "complete" and outbox.first_time(ledger, feed.name, time, "tile_complete", tile.tile):
-                    completed.append(self._publish(cycle_event("tile_complete", cycle, tile.tile), now))
-                    (cycle,) = judge_cycles(ledger, feed, [time], now, dropouts=False)
-                    if cycle.state == "complete" and outbox.first_time(ledger, feed.name, time, "cycle_complete"):
-                        completed.append(self._publish(cycle_event("cycle_complete", cycle), now))
-        return punctuality, completed
+            self.publish({"event": name} | describe_file(added.promoted), now, added.promoted)
+        news = News()
+        if not added.promoted and not added.first_live:
+            return news
+        tile = added.version.series.tile
+        for feed in self._config.feeds.values():
+            for time in _cycles_served(feed, added.version):
+                (cycle,) = judge_cycles(self._ledger, feed, [time], now, tiles=[tile], dropouts=False)
+                if punctuality := _punctuality(added, feed, time, cycle.tiles[0]):
+                    news.punctuality.append(punctuality)
+                if self._announce_if_complete(cycle, now):
+                    news.completed.append(CompletedCycle(feed.name, time))
+        return news
 
-    def finalize(self, feed: Feed, until: float, now: float) -> list[CycleStatus]:
-        """Announce, once each, the cycles that were final by `until`: all that had arrived by then has been read."""
-        ledger, key = self._ledger, f"final_through {feed.name}"
-        if (through := ledger.get(key)) is None:
-            ledger.put(key, through := now)  # a feed is answerable from when it is first configured
-        if until <= through:
-            return []
-        final, unbroken = [], through
-        waiting = False
-        for time in feed.cycles(
-            through + 1e-3, min(until, through + feed.horizon + _FINALS_AT_ONCE * max(feed.cadences.values()))
-        ):
-            if time + feed.final_after(time) > until:
-                waiting = True  # with products on different deadlines, a later cycle can be final sooner
-                continue
-            if not waiting:
-                unbroken = time
-            if not outbox.passed(ledger, feed.name, time, "cycle_final"):
-                final.append(time)
-        if not final and unbroken == through:
-            return []
-        with ledger.transaction():
-            cycles = judge_cycles(ledger, feed, final, now)
-            for cycle in cycles:
-                outbox.first_time(ledger, feed.name, cycle.time, "cycle_final")
-                self._publish(cycle_event("cycle_final", cycle), now)
-            ledger.put(key, unbroken)
-        return cycles
+    def _announce_if_complete(self, of_one_tile: CycleStatus, now: float) -> bool:
+        """Announce the tile if it has just become complete, and then its cycle. True if the cycle was announced."""
+        feed, time = of_one_tile.feed, of_one_tile.time
+        (tile,) = of_one_tile.tiles
+        if tile.state != "complete":
+            return False
+        is_first_time = outbox.first_time(self._ledger, feed.name, time, "tile_complete", tile.tile)
+        if not is_first_time:
+            return False
+        self.publish(cycle_event("tile_complete", of_one_tile, tile.tile), now)
 
-    def reopen(self, now: float) -> None:
-        """Take back the finals that a clock that was ahead has declared, so that they are announced in their time.
+        (cycle,) = judge_cycles(self._ledger, feed, [time], now, dropouts=False)
+        if cycle.state != "complete":
+            return False
+        is_first_time = outbox.first_time(self._ledger, feed.name, time, "cycle_complete")
+        if is_first_time:
+            self.publish(cycle_event("cycle_complete", cycle), now)
+        return is_first_time
 
-        Call inside a transaction, while the events still have their false times.
-        """
-        ledger, feeds = self._ledger, self._config.feeds
 
-        def is_final(name: str, cycle: int) -> bool:
-            feed = feeds.get(name)
-            return cycle + (feed.final_after(cycle) if feed and feed.due(cycle) else 0) <= now
+def _cycles_served(feed: Feed, version: Version) -> set[int]:
+    """Usually one, but a file's fields can have different cadences."""
+    products = counts_for(feed, version.series)
+    return {cycle for name, cycle in cycles_of(feed, version) if name in products}
 
-        for key, text in ledger.execute("SELECT id, body FROM events WHERE time > ? AND file IS NULL", now).fetchall():
-            body = json.loads(text)
-            if body["event"] == "cycle_final" and not is_final(body["feed"], int(parse_time(body["time"], now))):
-                ledger.execute("DELETE FROM outbox WHERE event = ?", key)
-                ledger.execute("DELETE FROM events WHERE id = ?", key)
-        for (key,) in ledger.execute("SELECT key FROM meta WHERE key LIKE 'final_through %'").fetchall():
-            name = key.removeprefix("final_through ")
-            all_final_until = now - feeds[name].horizon if name in feeds else now
-            first_run = min(ledger.get("first_run") or 0, now)
-            ledger.put(key, min(ledger.get(key), max(all_final_until, first_run)))
-            finals = "FROM milestones WHERE feed = ? AND event = 'cycle_final'"
-            for (cycle,) in ledger.execute(f"SELECT cycle {finals} AND cycle > ?", name, all_final_until).fetchall():
-                if not is_final(name, cycle):
-                    ledger.execute(f"DELETE {finals} AND cycle = ?", name, cycle)
+
+def _punctuality(added: Added, feed: Feed, cycle: int, tile: TileStatus) -> Punctuality | None:
+    """None if the file brought nothing new by the live feed. Of several fields, the least punctual counts."""
+    version = added.version
+    marks = [timing.timeliness for timing in tile.timings if timing.version.id == version.id]
+    if not marks or not added.first_live or version.live is None:
+        return None
+    latency = None if added.outcome == Outcome.REVISED else version.live - cycle
+    return Punctuality(feed.name, latency, timeliness=max(marks, key=_BEST_TO_WORST.index))

@@ -4,10 +4,11 @@ import asyncio
 import heapq
 import itertools
 import os
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
 
-from nmqfeed.formats.model import BadFile
+from nmqfeed.ingest.attempts import Attempts
 from nmqfeed.store.records import Via
 from nmqfeed.util.times import time_in_name
 
@@ -20,27 +21,36 @@ def freshness(path: str, modified: float) -> float:
     return min(named[0], modified) if named else modified
 
 
+class _State(Enum):
+    WAITING = auto()  # for its timer
+    READY = auto()  # for a free worker
+    ACTIVE = auto()
+
+
 @dataclass
 class Job:
     path: str
     via: Via
-    modified: float
-    state: Literal["waiting", "ready", "active"] = "waiting"
+    modified: float  # what it may still hold arrived no earlier than this
+    attempts: Attempts = field(default_factory=Attempts)
+    state: _State = _State.WAITING
     timer: asyncio.TimerHandle | None = None
     again_in: float | None = None  # an event came while it was active
-    unchanged: tuple[str, float] = ("", 0)  # its signature, and since when
-    put_off_since: float | None = None
-    strikes: int = 0
-    condemned: BadFile | None = None
-    faults: int = 0
-    first_fault: float = 0
+
+
+class _InLine(NamedTuple):
+    """The least goes first."""
+
+    staleness: float
+    number: int
+    job: Job
 
 
 class Backlog:
     def __init__(self) -> None:
         self.jobs: dict[str, Job] = {}
-        self._ready: list[tuple[float, int, Job]] = []
-        self._order = itertools.count()
+        self._ready: list[_InLine] = []  # a heap
+        self._numbers = itertools.count()
         self._available = asyncio.Semaphore(0)
 
     @property
@@ -49,16 +59,35 @@ class Backlog:
 
     def offer(self, path: str, via: Via, modified: float, delay: float = 0) -> bool:
         """Examine the file within `delay`. False if there is no room for it."""
-        job = self.jobs.get(path)
-        if job is None:
+        if path not in self.jobs:
             if len(self.jobs) >= 2 * CAPACITY:
                 return False
-            job = self.jobs[path] = Job(path, via, modified)
-        if job.state == "active":
-            job.again_in = min(delay, delay if job.again_in is None else job.again_in)
-        elif job.state == "waiting":
+            self.jobs[path] = Job(path, via, modified)
+        job = self.jobs[path]
+        if job.state is _State.ACTIVE:
+            job.again_in = _soonest(job.again_in, delay)
+        elif job.state is _State.WAITING:
             self._schedule(job, delay)
         return True
+
+    async def take(self) -> Job:
+        await self._available.acquire()
+        job = heapq.heappop(self._ready).job
+        job.state = _State.ACTIVE
+        return job
+
+    def finish(self, job: Job, retry_in: float | None) -> None:
+        delay = _soonest(retry_in, job.again_in)
+        job.again_in = None
+        if delay is None:
+            del self.jobs[job.path]
+        else:
+            self._schedule(job, delay)
+
+    def close(self) -> None:
+        for job in self.jobs.values():
+            if job.timer:
+                job.timer.cancel()
 
     def _schedule(self, job: Job, delay: float) -> None:
         loop = asyncio.get_running_loop()
@@ -66,32 +95,19 @@ class Backlog:
             if job.timer.when() <= loop.time() + delay:
                 return
             job.timer.cancel()
-        job.state, job.timer = "waiting", None
         if delay > 0:
-            job.timer = loop.call_later(delay, self._release, job)
+            job.state = _State.WAITING
+            job.timer = loop.call_later(delay, self._make_ready, job)
         else:
-            self._release(job)
+            self._make_ready(job)
 
-    def _release(self, job: Job) -> None:
-        job.state, job.timer = "ready", None
-        heapq.heappush(self._ready, (-freshness(job.path, job.modified), next(self._order), job))
+    def _make_ready(self, job: Job) -> None:
+        job.state = _State.READY
+        job.timer = None
+        staleness = -freshness(job.path, job.modified)
+        heapq.heappush(self._ready, _InLine(staleness, next(self._numbers), job))
         self._available.release()
 
-    async def take(self) -> Job:
-        await self._available.acquire()
-        job = heapq.heappop(self._ready)[2]
-        job.state = "active"
-        return job
 
-    def finish(self, job: Job, retry_in: float | None) -> None:
-        delays = [delay for delay in (retry_in, job.again_in) if delay is not None]
-        job.again_in = None
-        if delays:
-            self._schedule(job, min(delays))
-        else:
-            del self.jobs[job.path]
-
-    def close(self) -> None:
-        for job in self.jobs.values():
-            if job.timer:
-                job.timer.cancel()
+def _soonest(*delays: float | None) -> float | None:
+    return min((delay for delay in delays if delay is not None), default=None)

@@ -10,7 +10,27 @@ from nmqfeed.store.records import Arrival, Staged, Via
 from nmqfeed.workers.pool import WorkerDied, WorkerHung
 
 STRIKES = 3  # workers that one file may cost before it is quarantined
-PRELOAD = "nmqfeed.ingest.examine"
+PRELOAD = "nmqfeed.ingest.examine"  # the module that a worker imports before its first task
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """What is the same for every file of a run."""
+
+    catalog: Catalog
+    max_file_size: int
+    time_budget: float  # seconds after which to hand in what is done, and leave the rest for another task
+
+
+@dataclass(frozen=True)
+class Watched:
+    """What the daemon knows of a file that someone may still be writing."""
+
+    settle: float  # the setting of that name
+    is_remote: bool = False  # its writer may be on another machine, with another clock
+    signature: str = ""  # as the daemon last saw it
+    unchanged_for: float = 0  # seconds for which the daemon has known it to have that signature
+    never_rests: bool = False  # it has been put off for long enough, so take what is whole now
 
 
 @dataclass(frozen=True)
@@ -18,16 +38,11 @@ class Task:
     path: str
     via: Via
     folder: Path  # under staging/, for this task alone
-    catalog: Catalog
-    limit: int
     now: float
-    seen: Seen | None = None
-    settle: float | None = None  # None: nobody is still writing the file
-    remote: bool = False  # its writer may be on another machine, with another clock
-    unchanged: tuple[str, float] = ("", 0)  # a signature, and for how long the caller has known the file to have it
-    insist: bool = False  # the file never rests, so take what is whole now
-    budget: float = 10  # seconds after which to hand in what is done and leave the rest for the next task
-    condemned: BadFile | None = None  # quarantine it without decoding
+    settings: RunSettings
+    seen: Seen | None = None  # how far an earlier task got
+    watched: Watched | None = None  # None if nobody is still writing the file
+    refusal: BadFile | None = None  # quarantine it for this reason, without decoding it
     arrival: Arrival | None = None  # the original one, when a quarantined file is tried again
 
 
@@ -39,13 +54,7 @@ class Examined:
     seconds: float = 0
 
 
-def examine(task: Task) -> Examined:
-    """What the pool is given, so that the process that submits it never imports numpy or a decoder."""
-    from nmqfeed.ingest.examine import examine
-
-    return examine(task)
-
-
 def condemn(error: WorkerDied) -> BadFile:
+    """The refusal for a file that has cost too many workers."""
     reason = Reason.DECODER_HANG if isinstance(error, WorkerHung) else Reason.DECODER_CRASH
     return BadFile(reason, f"{error}, {STRIKES} times in a row with this file")

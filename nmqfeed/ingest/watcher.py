@@ -1,12 +1,10 @@
 """Find the files to examine. Events give speed; scans (at the start, on lost events, on a timer) give correctness."""
 
 import asyncio
-import heapq
 import math
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from watchdog import events
@@ -14,64 +12,212 @@ from watchdog.observers import Observer
 from watchdog.observers.api import BaseObserver
 
 from nmqfeed.config import Config
-from nmqfeed.ingest.backlog import CAPACITY, Backlog, freshness
+from nmqfeed.ingest.backlog import CAPACITY, Backlog
 from nmqfeed.ingest.listener import HealthReport
+from nmqfeed.ingest.scan import Found, scan
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store.errors import STORE_FAULTS, describe
-from nmqfeed.store.ledger import seen
-from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Via
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock
 
 _EVENTS: list[type[events.FileSystemEvent]] = [
-    *(events.FileCreatedEvent, events.FileModifiedEvent, events.FileClosedEvent, events.FileMovedEvent),
+    events.FileCreatedEvent,
+    events.FileModifiedEvent,
+    events.FileClosedEvent,
+    events.FileMovedEvent,
     events.FileAttribEvent,
-    *(events.DirCreatedEvent, events.DirMovedEvent, events.DirDeletedEvent, events.EventsLostEvent),
+    events.DirCreatedEvent,
+    events.DirMovedEvent,
+    events.DirDeletedEvent,
+    events.EventsLostEvent,
 ]
 _CLOSE_EXPECTED = 0.05  # seconds to wait for the close event that usually follows a write
-_TICK = 1
-_SCAN_ALLOWANCE = 900
+_EVENT_LAG = 1  # seconds within which an event is sure to have been handled
+_INTERVAL_WITHOUT_EVENTS = 5
+_LONGEST_SCAN = 900  # seconds, after which a scan counts as stalled
+_LEAST_ROOM = 100  # files that a scan may offer, however full the backlog is
+_OFFERS_AT_ONCE = 500
 
 
-@dataclass
-class Scan:
-    fresh: list[tuple[float, str, float]] = field(default_factory=list)  # a heap of freshness, path, modification time
-    surplus: int = 0
-    vanished: list[str] = field(default_factory=list)
-    error: str | None = None
+class Watcher(events.FileSystemEventHandler):
+    """Of one root. It has its own observer, so that one root's trouble is not another's."""
+
+    def __init__(
+        self,
+        root: Path,
+        via: Via,
+        *,
+        config: Config,
+        backlog: Backlog,
+        health: HealthReport,
+        clock: Clock,
+        forget: Callable[[Via, list[str]], Awaitable[None]],
+    ) -> None:
+        self.root = str(root)
+        self.present = False
+        self.surplus = 0  # files that wait, but that the backlog had no room for
+        self._via: Via = via
+        self._config = config
+        self._backlog = backlog
+        self._health = health
+        self._clock = clock
+        self._forget = forget
+        self._walker = Walker(config.data_dir, config.spool.ignore if via == "watch" else [".*"])
+        self._loop = asyncio.get_running_loop()
+        self._observer: BaseObserver | None = None
+        self._real_root = self.root  # with links resolved, as events name it
+        self._attached_to: os.stat_result | None = None
+        self._scan_due = asyncio.Event()
+        self._is_scanning = True
+        self._last_scan_began = -math.inf
+
+    @property
+    def complete_until(self) -> float:
+        """Every file that was there at this time has been offered."""
+        if self.surplus:
+            return -math.inf
+        if self._observer and not self._is_scanning and not self._scan_due.is_set():
+            return self._clock() - _EVENT_LAG
+        return self._last_scan_began
+
+    async def run(self) -> None:
+        last_scan = -math.inf
+        try:
+            while True:
+                with self._health.step(f"scanning {self.root}", _LONGEST_SCAN):
+                    await self._attach()
+                    has_room_for_surplus = self.surplus > 0 and self._backlog.runnable < CAPACITY // 10
+                    is_time = self._loop.time() - last_scan >= self._interval
+                    if self._scan_due.is_set() or has_room_for_surplus or is_time:
+                        await self._scan()
+                        last_scan = self._loop.time()
+                await asyncio.sleep(min(_EVENT_LAG, self._interval) / 2)
+        finally:
+            self._detach()
+
+    @property
+    def _interval(self) -> float:
+        spool = self._config.spool
+        if self._observer or spool.poll:
+            return spool.interval
+        return min(spool.interval, _INTERVAL_WITHOUT_EVENTS)
+
+    def on_any_event(self, event: events.FileSystemEvent) -> None:
+        """In the observer's thread, where an exception would end it."""
+        path = self.root + os.fsdecode(event.dest_path or event.src_path).removeprefix(self._real_root)
+        in_loop = self._loop.call_soon_threadsafe
+        with suppress(RuntimeError):  # the loop has closed
+            if isinstance(event, events.EventsLostEvent):
+                logs.warning("events_lost", f"the kernel dropped events for {self.root}; scanning it instead")
+                in_loop(self._scan_due.set)
+            elif isinstance(event, events.DirDeletedEvent) and path == self.root:
+                in_loop(self._root_was_deleted)
+            elif isinstance(event, events.DirMovedEvent):
+                in_loop(self._scan_due.set)
+            elif not event.is_directory and not self._walker.excludes(self.root, path):
+                is_finished = event.event_type in ("closed", "moved")
+                in_loop(self._offer_by_event, path, 0 if is_finished else _CLOSE_EXPECTED)
+
+    def _root_was_deleted(self) -> None:
+        self._attached_to = None  # a new folder may get the same inode
+
+    def _offer_by_event(self, path: str, delay: float) -> None:
+        had_room = self._backlog.offer(path, self._via, self._clock(), delay)
+        if not had_room:
+            self.surplus += 1
+
+    async def _attach(self) -> None:
+        """A root that is removed, renamed or remounted goes silent, so check that it is still the same folder."""
+        folder = await asyncio.to_thread(_stat_or_none, self.root)
+        self.present = folder is not None
+        missing = f"the watched folder {self.root} does not exist; waiting for it"
+        self._health.report(f"root {self.root}", None if self.present else missing, fatal=False)
+        if _is_same_folder(folder, self._attached_to) and not self._observer_has_died():
+            return
+        self._detach()
+        self._attached_to = folder
+        self._scan_due.set()
+        is_polled = self._config.spool.poll and self._via == "watch"
+        if self.present and not is_polled:
+            await self._observe()
+
+    def _observer_has_died(self) -> bool:
+        if self._observer is None:
+            return False
+        return not all(thread.is_alive() for thread in (self._observer, *self._observer.emitters))
+
+    async def _observe(self) -> None:
+        observer = Observer()
+        trouble = None
+        try:
+            # Links below the root are left to the scans, which see circles.
+            self._real_root = os.path.realpath(self.root)
+            observer.schedule(self, self._real_root, recursive=True, event_filter=_EVENTS)
+            await _start(observer)
+            self._observer = observer
+        except OSError as error:
+            observer.stop()
+            trouble = f"no events from {self.root} ({error}), so it is polled; see `nmqfeed check`"
+        self._health.report(f"events {self.root}", trouble, fatal=False)
+
+    def _detach(self) -> None:
+        if self._observer:
+            self._observer.stop()
+            self._observer = None
+
+    async def _scan(self) -> None:
+        self._scan_due.clear()
+        self._is_scanning = True
+        began = self._clock()
+        surplus_before = self.surplus
+        queued = set(self._backlog.jobs)
+        try:
+            found = await asyncio.to_thread(
+                scan,
+                self.root,
+                self._via,
+                self._walker,
+                self._config.data_dir,
+                removing=self._config.spool.remove,
+                queued=queued,
+                room=max(CAPACITY - len(queued), _LEAST_ROOM),
+            )
+        except STORE_FAULTS as error:
+            self._health.report(f"scan {self.root}", f"{self.root} cannot be scanned: {describe(error)}")
+            return
+        self._health.report(f"scan {self.root}", found.error)
+        turned_away = await self._offer_all(found.fresh)
+        # The scan has counted the earlier surplus anew. What events have added since it began still stands.
+        self.surplus += found.surplus + turned_away - surplus_before
+        self._last_scan_began = began
+        self._is_scanning = False
+        with suppress(*STORE_FAULTS):  # the next scan will find them gone too
+            await self._forget(self._via, found.vanished)
+
+    async def _offer_all(self, files: list[Found]) -> int:
+        """Returns for how many there was no room."""
+        turned_away = 0
+        for number, file in enumerate(sorted(files, reverse=True), 1):
+            had_room = self._backlog.offer(file.path, self._via, file.modified)
+            if not had_room:
+                turned_away += 1
+            if number % _OFFERS_AT_ONCE == 0:
+                await asyncio.sleep(0)  # so that a new file need not wait for a long backlog to be offered
+        return turned_away
 
 
-def scan(root: str, via: Via, walker: Walker, data_dir: Path, *, removing: bool, queued: set[str]) -> Scan:
-    """The freshest files that have not been dealt with, and the remembered files that are gone."""
-    result, unreadable = Scan(), []
+def _stat_or_none(path: str) -> os.stat_result | None:
+    try:
+        return os.stat(path)
+    except OSError:
+        return None
 
-    def on_error(folder: str, error: OSError) -> None:
-        unreadable.append(folder)
-        if not isinstance(error, FileNotFoundError):
-            result.error = f"the folder {folder} cannot be read: {error.strerror}"
 
-    with Ledger(data_dir) as ledger:
-        unvisited = {folder for folder in seen.folders(ledger, via) if Path(folder).is_relative_to(root)}
-        for folder, entries in walker.folders(root, on_error):
-            unvisited.discard(folder)
-            known = seen.in_folder(ledger, via, folder)
-            for entry in entries:
-                try:
-                    status = entry.stat()
-                except OSError:
-                    continue
-                signature, clean = known.pop(entry.name, ("", False))
-                done = signature == seen.signature(status) and not (via == "hook" or (removing and clean))
-                if not done and entry.path not in queued:
-                    heapq.heappush(result.fresh, (freshness(entry.name, status.st_mtime), entry.path, status.st_mtime))
-                    if len(result.fresh) > max(CAPACITY - len(queued), 100):
-                        heapq.heappop(result.fresh)
-                        result.surplus += 1
-            result.vanished += (os.path.join(folder, name) for name in known)
-        for folder in unvisited if not unreadable else ():
-            result.vanished += (os.path.join(folder, name) for name in seen.in_folder(ledger, via, folder))
-    return result
+def _is_same_folder(one: os.stat_result | None, other: os.stat_result | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return os.path.samestat(one, other)
 
 
 async def _start(observer: BaseObserver) -> None:
@@ -82,135 +228,3 @@ async def _start(observer: BaseObserver) -> None:
     except asyncio.CancelledError:
         starting.add_done_callback(lambda _: observer.stop())
         raise
-
-
-class Watcher(events.FileSystemEventHandler):
-    """Of one root. It has its own observer, so that one root's trouble is not another's."""
-
-    def __init__(
-        self,
-        root: Path,
-        via: Via,
-        config: Config,
-        backlog: Backlog,
-        health: HealthReport,
-        clock: Clock,
-        forget: Callable[[Via, list[str]], Awaitable[None]],
-    ) -> None:
-        self.root, self.present = str(root), False
-        self.surplus = 0  # files that wait, but that the backlog had no room for
-        self._via, self._config, self._backlog, self._health = via, config, backlog, health
-        self._clock, self._forget = clock, forget
-        self._walker = Walker(config.data_dir, config.spool.ignore if via == "watch" else [".*"])
-        self._loop = asyncio.get_running_loop()
-        self._observer: BaseObserver | None = None
-        self._real = self.root
-        self._identity: tuple[int, int] | None = None
-        self._scan_due = asyncio.Event()
-        self._scanned, self._scanning = -math.inf, True
-
-    @property
-    def complete_until(self) -> float:
-        """Every file that was there at this time has been offered."""
-        if self.surplus:
-            return -math.inf
-        follows_events = self._observer and not self._scanning and not self._scan_due.is_set()
-        return self._clock() - _TICK if follows_events else self._scanned
-
-    def _notice(self, path: str, delay: float) -> None:
-        if not self._backlog.offer(path, self._via, self._clock(), delay):
-            self.surplus += 1
-
-    def on_any_event(self, event: events.FileSystemEvent) -> None:
-        """In the observer's thread, where an exception would end it."""
-        path = self.root + os.fsdecode(event.dest_path or event.src_path).removeprefix(self._real)
-        with suppress(RuntimeError):  # the loop has closed
-            if isinstance(event, events.EventsLostEvent):
-                logs.warning("events_lost", f"the kernel dropped events for {self.root}; scanning it instead")
-                self._loop.call_soon_threadsafe(self._scan_due.set)
-            elif isinstance(event, events.DirDeletedEvent) and path == self.root:
-                self._loop.call_soon_threadsafe(setattr, self, "_identity", None)  # a new folder may get the same inode
-            elif event.is_directory:
-                if event.event_type == "moved":
-                    self._loop.call_soon_threadsafe(self._scan_due.set)
-            elif not self._walker.excludes(self.root, path):
-                delay = 0 if event.event_type in ("closed", "moved") else _CLOSE_EXPECTED
-                self._loop.call_soon_threadsafe(self._notice, path, delay)
-
-    async def run(self) -> None:
-        try:
-            last = -math.inf
-            while True:
-                with self._health.step(f"scanning {self.root}", _SCAN_ALLOWANCE):
-                    await self._attach()
-                    drained = self.surplus and self._backlog.runnable < CAPACITY // 10
-                    if self._scan_due.is_set() or drained or self._loop.time() - last >= self._interval:
-                        await self._scan()
-                        last = self._loop.time()
-                await asyncio.sleep(min(_TICK, self._interval) / 2)
-        finally:
-            self._detach()
-
-    @property
-    def _interval(self) -> float:
-        spool = self._config.spool
-        return spool.interval if self._observer or spool.poll else min(spool.interval, 5)
-
-    def _detach(self) -> None:
-        if observer := self._observer:
-            self._observer = None
-            observer.stop()
-
-    async def _attach(self) -> None:
-        """A root that is removed, renamed or remounted goes silent, so check that it is still the same folder."""
-        try:
-            status = await asyncio.to_thread(os.stat, self.root)
-            identity = status.st_dev, status.st_ino
-        except OSError:
-            identity = None
-        self.present = identity is not None
-        missing = f"the watched folder {self.root} does not exist; waiting for it"
-        self._health.report(f"root {self.root}", None if self.present else missing, fatal=False)
-        dead = self._observer and not all(thread.is_alive() for thread in (self._observer, *self._observer.emitters))
-        if identity == self._identity and not dead:
-            return
-        self._detach()
-        self._identity = identity
-        self._scan_due.set()
-        if identity and not (self._config.spool.poll and self._via == "watch"):
-            observer, trouble = Observer(), None
-            try:
-                self._real = os.path.realpath(self.root)  # links below it are left to the scans, which see circles
-                observer.schedule(self, self._real, recursive=True, event_filter=_EVENTS)
-                await _start(observer)
-                self._observer = observer
-            except OSError as error:
-                observer.stop()
-                trouble = f"no events from {self.root} ({error}), so it is polled; see `nmqfeed check`"
-            self._health.report(f"events {self.root}", trouble, fatal=False)
-
-    async def _scan(self) -> None:
-        self._scan_due.clear()
-        started, config, self._scanning, before = self._clock(), self._config, True, self.surplus
-        try:
-            found = await asyncio.to_thread(
-                scan,
-                self.root,
-                self._via,
-                self._walker,
-                config.data_dir,
-                removing=config.spool.remove,
-                queued=set(self._backlog.jobs),
-            )
-        except STORE_FAULTS as error:
-            self._health.report(f"scan {self.root}", f"{self.root} cannot be scanned: {describe(error)}")
-            return
-        self._health.report(f"scan {self.root}", found.error)
-        for index, (_, path, modified) in enumerate(sorted(found.fresh, reverse=True)):
-            found.surplus += not self._backlog.offer(path, self._via, modified)
-            if index % 500 == 499:
-                await asyncio.sleep(0)
-        self.surplus += found.surplus - before
-        self._scanned, self._scanning = started, False
-        with suppress(*STORE_FAULTS):  # the next scan will find them gone too
-            await self._forget(self._via, found.vanished)

@@ -4,6 +4,7 @@ import fcntl
 import os
 import signal
 import time
+from enum import Enum, auto
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,15 +16,28 @@ from nmqfeed.util import mounts
 _PQACT_HOLDS = 6 * 3600 + 600  # pqact closes a file that it has not used for six hours
 
 
-def has_writer(descriptor: int, via: Via, remote: bool) -> bool | None:
-    """None where there is no telling: on NFS, or for a file of another user."""
+class Writer(Enum):
+    OPEN = auto()
+    CLOSED = auto()
+    UNKNOWN = auto()  # on NFS, or for a file of another user
+
+
+def find_writer(descriptor: int, via: Via, is_remote: bool) -> Writer:
     if via == "hook":
-        if _is_locked(descriptor):
-            return True
-        if os.pread(descriptor, len(hook.ENVELOPE), 0) == hook.ENVELOPE:
-            return False  # the hook wrote it, and holds the lock for as long as it may add to it
-    by_lease = None if remote else _has_writer_by_lease(descriptor)
-    return bool(by_lease) if via == "hook" else by_lease
+        return _writer_in_inbox(descriptor, is_remote)
+    if is_remote:
+        return Writer.UNKNOWN
+    return _writer_by_lease(descriptor)
+
+
+def _writer_in_inbox(descriptor: int, is_remote: bool) -> Writer:
+    """The hook holds a lock for as long as it may add to an entry. Only a file put there by hand needs a lease."""
+    if _is_locked(descriptor):
+        return Writer.OPEN
+    is_hooks_own = os.pread(descriptor, len(hook.ENVELOPE), 0) == hook.ENVELOPE
+    if is_hooks_own or is_remote:
+        return Writer.CLOSED
+    return Writer.OPEN if _writer_by_lease(descriptor) is Writer.OPEN else Writer.CLOSED
 
 
 def _is_locked(descriptor: int) -> bool:
@@ -37,7 +51,7 @@ def _is_locked(descriptor: int) -> bool:
     return False
 
 
-def _has_writer_by_lease(descriptor: int) -> bool | None:
+def _writer_by_lease(descriptor: int) -> Writer:
     """Linux grants a read lease only if nobody has the file open for writing."""
     try:
         # Should a writer come in the moment that we hold it, we are sent a signal: let that be one that does nothing.
@@ -47,40 +61,52 @@ def _has_writer_by_lease(descriptor: int) -> bool | None:
     except BlockingIOError:
         # NFSv4 also refuses whenever the server has not delegated the file, so there a refusal says nothing.
         folder = Path(os.readlink(f"/proc/self/fd/{descriptor}")).parent
-        return None if _is_remote(folder, os.fstat(descriptor).st_dev) else True
+        is_remote = _is_on_remote_disk(folder, os.fstat(descriptor).st_dev)
+        return Writer.UNKNOWN if is_remote else Writer.OPEN
     except (OSError, AttributeError):
-        return None
-    return False
+        return Writer.UNKNOWN
+    return Writer.CLOSED
 
 
 @lru_cache(maxsize=256)
-def _is_remote(folder: Path, device: int) -> bool:
+def _is_on_remote_disk(folder: Path, device: int) -> bool:
     """`device` only keeps the cache from outliving a mount."""
     return mounts.is_remote(folder)
 
 
-def remove_if_finished(path: str, expected: str, via: Via, remote: bool) -> bool:
-    """Delete a file that is as `expected` and has no writer: pqact would go on writing to a deleted one."""
+def may_remove(writer: Writer, unchanged_for: float) -> bool:
+    """pqact would go on writing to a deleted file, and those products would be lost."""
+    if writer is Writer.UNKNOWN:
+        return unchanged_for >= _PQACT_HOLDS
+    return writer is Writer.CLOSED
+
+
+def remove_if_finished(path: str, expected_signature: str, via: Via, is_remote: bool) -> bool:
+    """Delete a file that has not changed since it was taken in, and that has no writer."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
-        writer, before = has_writer(descriptor, via, remote), os.fstat(descriptor)
-        if signature(before) != expected or writer or (writer is None and time.time() - before.st_ctime < _PQACT_HOLDS):
+        writer = find_writer(descriptor, via, is_remote)
+        before = os.fstat(descriptor)
+        if signature(before) != expected_signature or not may_remove(writer, time.time() - before.st_ctime):
             return False
-        # pqact may open it at this very moment. Under another name it cannot, and a second look tells if it did.
-        aside = (
-            path
-            if via == "hook"
-            else os.path.join(os.path.dirname(path), f"{os.path.basename(path)[:200]}~{before.st_ino}")
-        )
-        os.rename(path, aside)
-        writer, after = has_writer(descriptor, via, remote), os.stat(aside)
-        if writer or (after.st_ino, after.st_size, after.st_mtime_ns) != (
-            before.st_ino,
-            before.st_size,
-            before.st_mtime_ns,
-        ):
+        if via != "hook":
+            # pqact may open it at this very moment. Under another name it cannot, and a second look tells if it did.
+            path = _rename_aside(path, before.st_ino)
+        if find_writer(descriptor, via, is_remote) is Writer.OPEN or not _is_same_content(before, os.stat(path)):
             return False  # it is taken in under its new name
-        os.unlink(aside)
+        os.unlink(path)
         return True
     finally:
         os.close(descriptor)
+
+
+def _rename_aside(path: str, inode: int) -> str:
+    folder, name = os.path.split(path)
+    aside = os.path.join(folder, f"{name[:200]}~{inode}")
+    os.rename(path, aside)
+    return aside
+
+
+def _is_same_content(before: os.stat_result, after: os.stat_result) -> bool:
+    """Not by the signature, which a rename changes."""
+    return before.st_ino == after.st_ino and before.st_size == after.st_size and before.st_mtime_ns == after.st_mtime_ns

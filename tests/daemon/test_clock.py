@@ -5,6 +5,7 @@ import time
 import pytest
 
 from nmqfeed.daemon.clock import ClockWatch
+from nmqfeed.ingest.finals import announce_finals
 from nmqfeed.store import future
 from nmqfeed.store.archive import get_arrival
 from nmqfeed.store.ledger import outbox
@@ -52,16 +53,18 @@ def test_times_come_back_in_their_order_even_if_no_daemon_saw_the_step(site, ahe
     with site.committer() as committer:
         feed = committer.config.feeds["mini"]
         committer.ledger.put("first_run", site.now)
-        committer.announcer.finalize(feed, site.now, site.now)
+        announce_finals(committer.config, committer.ledger, feed, site.now, site.now)
         for seed in (1, 2):
             site.now = T0 + ahead + 2400 * seed
             site.take(hmrg(seed=seed), site.now)
-        assert committer.announcer.finalize(feed, site.now, site.now)
+        assert announce_finals(committer.config, committer.ledger, feed, site.now, site.now)
         site.now = T0 + 200
         assert ClockWatch(committer.clock).look(committer) is None
         assert future.latest_record(committer.ledger) <= site.now
         assert outbox.backlog(committer.ledger, "model") == 0
-        assert [cycle.time for cycle in committer.announcer.finalize(feed, T0 + 2700, T0 + 2700)] == [T0 + 300]
+        assert [
+            cycle.time for cycle in announce_finals(committer.config, committer.ledger, feed, T0 + 2700, T0 + 2700)
+        ] == [T0 + 300]
     arrived = times(site, "SELECT arrived FROM files ORDER BY id")
     assert T0 + 100 == arrived[0] < arrived[1] < arrived[2] <= site.now
     on_disk = sorted(get_arrival(path.stat())[0] for path in site.archive.rglob("*.hmrg"))

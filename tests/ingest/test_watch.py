@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nmqfeed.ingest.examine import examine
+from nmqfeed.ingest.task import Watched
 from nmqfeed.store.ledger.seen import signature
 from tests.harness import tree, wait_for
 from tests.writers import T0, gz, hmrg, metadata, netcdf, volume
@@ -76,8 +77,8 @@ def test_an_open_file_outlasts_the_settling_time_and_a_hole_is_not_taken_for_cel
     with site.committer() as committer, (site.spool / "file").open("wb", 0) as file:
 
         def look(quiet):
-            unchanged = signature(os.stat(file.name)), quiet
-            return examine(committer.task(file.name, "watch", settle=10, unchanged=unchanged))
+            watched = Watched(settle=10, signature=signature(os.stat(file.name)), unchanged_for=quiet)
+            return examine(committer.task(file.name, "watch", watched=watched))
 
         file.write(content[:-100])
         assert (look(60).staged, look(121).staged[0].verdict.reason) == ([], "truncated")

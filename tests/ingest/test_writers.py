@@ -5,6 +5,7 @@ import os
 import pytest
 
 from nmqfeed.ingest import writers
+from nmqfeed.ingest.writers import Writer
 from nmqfeed.store.ledger.seen import signature
 from nmqfeed.util import mounts
 from tests.writers import hmrg
@@ -33,11 +34,12 @@ def test_the_hooks_entries_need_no_lease(site, no_leases):
 
 
 @pytest.mark.parametrize(
-    ("kind", "via", "answer"), [("xfs", "watch", True), ("nfs4", "watch", None), ("nfs4", "hook", False)]
+    ("kind", "via", "answer"),
+    [("xfs", "watch", Writer.OPEN), ("nfs4", "watch", Writer.UNKNOWN), ("nfs4", "hook", Writer.CLOSED)],
 )
 def test_a_refused_lease_means_a_writer_only_on_a_local_disk(
     saved, tmp_path, monkeypatch, no_leases, kind, via, answer
 ):
     monkeypatch.setattr(mounts, "_MOUNTED", saved(f"a / ext4 rw\nb {tmp_path} {kind} rw\n".encode(), "mounts"))
     with saved(hmrg()).open("rb") as file:
-        assert writers.has_writer(file.fileno(), via, False) is answer
+        assert writers.find_writer(file.fileno(), via, False) is answer
