@@ -23,7 +23,9 @@ class Expirer:
 
     def __init__(self, clock: Clock, metrics: Metrics, running_time: Clock = time.monotonic) -> None:
         self.held_back = Amount()
-        self._clock, self._metrics, self._running_time = clock, metrics, running_time
+        self._clock = clock
+        self._metrics = metrics
+        self._running_time = running_time
         self._last_pass = running_time()
         self._explained: Retention | None = None
         self._one_at_a_time = threading.Lock()
@@ -49,10 +51,11 @@ class Expirer:
         with self._one_at_a_time, deletion.opened(config) as deleter:
             ledger, now = deleter.ledger, self._clock()
             self._explain(ledger, config, now)
-            previous, self._last_pass = self._last_pass, self._running_time()
+            seconds_run = self._running_time() - self._last_pass
+            self._last_pass += seconds_run
             with ledger.snapshot():
                 plan = Plan(ledger, config, now)
-                allowance = Allowance(ledger, config, now, seconds_run=self._last_pass - previous)
+                allowance = Allowance(ledger, config, now, seconds_run)
             deleted = Amount()
             for batch in deleter.delete(allowance.covered(plan), now, allowance.save):
                 self._metrics.expired.inc(len(batch))

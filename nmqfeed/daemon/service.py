@@ -9,13 +9,15 @@ import time
 from contextlib import ExitStack, suppress
 from enum import Enum, auto
 from pathlib import Path
+from typing import NamedTuple
 
 from nmqfeed.config import Config, ConfigError, load
 from nmqfeed.config.values import Address
 from nmqfeed.daemon import log_lines
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer
-from nmqfeed.daemon.folder import BareInbox, DataFolder
+from nmqfeed.daemon.folder import DataFolder
+from nmqfeed.daemon.inbox import BareInbox
 from nmqfeed.daemon.losses import LossWatch
 from nmqfeed.daemon.safeguards import SafeguardMetrics
 from nmqfeed.daemon.systemd import Notifier
@@ -33,6 +35,7 @@ from nmqfeed.web import server
 
 _STOP_GRACE = 8  # seconds; after that a thread that is stuck on a dead disk is abandoned, which is as safe as a crash
 _NEED_RESTART = ("data_dir", "listen")
+_LONGEST_PAUSE = 30  # seconds without a turn of the event loop, after which it counts as stalled
 _RETRY_SECONDS = 0.5  # while the data folder cannot be opened
 
 
@@ -45,9 +48,16 @@ class _Cue(Enum):
     FOLDER_OPENED = auto()
 
 
+class _NextRound(NamedTuple):
+    cue: _Cue
+    config: Config
+
+
 class Daemon:
     def __init__(self, path: Path, config: Config, clock: Clock) -> None:
-        self._path, self.config, self.clock = path, config, clock
+        self._path = path
+        self.config = config
+        self.clock = clock
         self.health = Health()
         self.metrics = Metrics()
         self.expirer = Expirer(clock, self.metrics)
@@ -104,11 +114,11 @@ class Daemon:
             stack.enter_context(server.serving(self, self.metrics.registry, listener))
             log_lines.started(self.config, f"http://{Address(*listener.getsockname()[:2])}/")
             async with asyncio.TaskGroup() as group:
-                pulse = group.create_task(self._pulse())
+                reporting = group.create_task(self._report_to_systemd())
                 self._deliveries = Deliveries(self, self.metrics, group)
                 await self._work_until_stopped(group, self._deliveries)
                 await self._deliveries.stop()
-                pulse.cancel()
+                reporting.cancel()
         logs.info("stopped", "nmqfeed has stopped")
 
     async def _work_until_stopped(self, group: asyncio.TaskGroup, deliveries: Deliveries) -> None:
@@ -119,7 +129,7 @@ class Daemon:
                 await deliveries.follow_config()
             else:
                 tasks = [group.create_task(self._wait_for_folder())]
-            cue, config = await self._next_cue()
+            cue, config = await self._next_round()
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
@@ -139,8 +149,8 @@ class Daemon:
         timers = Timers(self, folder, self._pipeline)
         return [group.create_task(timers.run()), group.create_task(self._pipeline.run())]
 
-    async def _next_cue(self) -> tuple[_Cue, Config]:
-        """With the configuration to go on with. A reload that is refused disturbs nothing."""
+    async def _next_round(self) -> _NextRound:
+        """Wait for a cue. A reload that is refused disturbs nothing."""
         while True:
             self._notifier.send("READY=1")
             cue = await self._cues.get()
@@ -148,10 +158,10 @@ class Daemon:
                 self._notifier.send("STOPPING=1")
                 self._last_resort.start()
             if cue is not _Cue.RELOAD:
-                return cue, self.config
+                return _NextRound(cue, self.config)
             self._notifier.reloading()
             if config := self._reread():
-                return cue, config
+                return _NextRound(cue, config)
 
     def _open_folder(self) -> None:
         self._folder = DataFolder(self.config, self.clock, had_ledger=self._had_ledger)
@@ -167,7 +177,9 @@ class Daemon:
             self._report_waiting(error)
 
     def _close_folder(self) -> None:
-        folder, self._folder, self._pipeline = self._folder, None, None
+        folder = self._folder
+        self._folder = None
+        self._pipeline = None
         if folder:
             with suppress(*STORE_FAULTS):
                 folder.close()
@@ -212,17 +224,21 @@ class Daemon:
             return None
         return config
 
-    async def _pulse(self) -> None:
+    async def _report_to_systemd(self) -> None:
         """A full disk does not stop the watchdog's feeding, since a restart would not mend it. A stall does."""
-        status = ""
+        interval = min(1, self._notifier.watchdog / 3) if self._notifier.watchdog else 1
+        last_status = ""
         while True:
             if self._notifier.watchdog and not self.health.stalls:
                 self._notifier.send("WATCHDOG=1")
-            if status != (status := logs.printable(next(iter(self.health.causes), "taking in products"))):
+            causes = self.health.causes
+            status = logs.printable(causes[0]) if causes else "taking in products"
+            if status != last_status:
                 self._notifier.send(f"STATUS={status}")
+                last_status = status
             logs.flush(time.time())
-            with self.health.step("running the event loop", 30):
-                await asyncio.sleep(min(1, (self._notifier.watchdog or 3) / 3))
+            with self.health.step("running the event loop", _LONGEST_PAUSE):
+                await asyncio.sleep(interval)
 
 
 def run(path: Path, clock: Clock = time.time) -> None:

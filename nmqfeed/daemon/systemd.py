@@ -11,9 +11,9 @@ class Notifier:
 
     def __init__(self) -> None:
         address = os.environ.pop("NOTIFY_SOCKET", "")
-        self._address = "\0" + address[1:] if address.startswith("@") else address
-        microseconds, pid = os.environ.pop("WATCHDOG_USEC", ""), os.environ.pop("WATCHDOG_PID", str(os.getpid()))
-        self.watchdog = int(microseconds) / 1e6 if microseconds.isdecimal() and pid == str(os.getpid()) else None
+        is_abstract = address.startswith("@")
+        self._address = "\0" + address[1:] if is_abstract else address
+        self.watchdog = _take_watchdog_seconds()
 
     def send(self, *lines: str) -> None:
         if self._address:
@@ -22,3 +22,13 @@ class Notifier:
 
     def reloading(self) -> None:
         self.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+
+
+def _take_watchdog_seconds() -> float | None:
+    """None if there is no watchdog, or if it is meant for another process."""
+    own_pid = str(os.getpid())
+    microseconds = os.environ.pop("WATCHDOG_USEC", "")
+    watched_pid = os.environ.pop("WATCHDOG_PID", own_pid)
+    if not microseconds.isdecimal() or watched_pid != own_pid:
+        return None
+    return int(microseconds) / 1e6
