@@ -29,8 +29,8 @@ PAGE_REQUESTS = [
 # The installed daemon, with faults that no request can cause today.
 FAULTY_DAEMON = """
 from nmqfeed.cli import main
-from nmqfeed.serve import pictures
-from nmqfeed.store import outbox
+from nmqfeed.queries import pictures
+from nmqfeed.store.ledger import outbox
 
 def plan(*_, product, **__):
     raise {"key": KeyError, "stop": StopIteration}[product]
