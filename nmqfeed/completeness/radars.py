@@ -2,67 +2,97 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from nmqfeed.catalog.radars import CANADIAN_LAG, NETWORKS, network
 from nmqfeed.store.records import Version
-from nmqfeed.util.times import DAY, iso_or_none
+from nmqfeed.util.times import DAY
 
-LOOKBACK = DAY
+LOOKBACK = DAY  # the period before a cycle that says which radars are usual
 
-
-class RadarUse:
-    """A tile's radar lists over time."""
-
-    def __init__(self, lists: Iterable[tuple[int, tuple[str, ...]]]) -> None:
-        at: defaultdict[int, list[tuple[str, ...]]] = defaultdict(list)
-        for time, radars in lists:
-            at[time].append(radars)
-        # Few distinct lists recur, so they are counted instead of single radars.
-        self._times: defaultdict[tuple[str, ...], list[int]] = defaultdict(list)
-        for time, found in sorted(at.items()):
-            self._times[found[0] if len(found) == 1 else tuple(sorted(set().union(*found)))].append(time)
-
-    def usual(self, cycle: int) -> set[str]:
-        """The radars on at least half of the lists of the day before."""
-        votes: Counter[str] = Counter()
-        total = 0
-        for radars, times in self._times.items():
-            if count := bisect_left(times, cycle) - bisect_left(times, cycle - LOOKBACK):
-                total += count
-                for radar in radars:
-                    votes[radar] += count
-        return {radar for radar, count in votes.items() if 2 * count >= total}
+RadarList = tuple[str, ...]
+CanadianData = Literal["present", "absent", "unknown"]
 
 
 @dataclass(frozen=True, slots=True)
 class Radars:
     by_network: dict[str, list[str]] | None  # None where no file has a list
     dropped: list[str]
-    canadian: Literal["present", "absent", "unknown"] | None
+    canadian: CanadianData | None  # None for a tile beyond the range of Canadian radars
     canadian_valid_time: int | None
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "canadian": self.canadian,
-            "canadian_valid_time": iso_or_none(self.canadian_valid_time),
-            "radars": self.by_network and {name: len(radars) for name, radars in self.by_network.items()},
-            "dropped_radars": self.dropped,
-        }
+    @property
+    def counts(self) -> dict[str, int] | None:
+        if self.by_network is None:
+            return None
+        return {name: len(radars) for name, radars in self.by_network.items()}
 
 
-def judge_radars(current: Iterable[Version], cycle: int, in_range: bool, use: RadarUse | None) -> Radars:
-    listed = [version for version in current if version.radars]
-    if not listed:
-        return Radars(None, [], "unknown" if in_range else None, None)
-    radars = set().union(*{version.radars or () for version in listed})
+class RadarUse:
+    """A tile's radar lists over time."""
+
+    def __init__(self, lists: Iterable[tuple[int, RadarList]]) -> None:
+        """Each list comes with its valid time. The lists of one valid time count as one."""
+        lists_at: defaultdict[int, list[RadarList]] = defaultdict(list)
+        for valid_time, radars in lists:
+            lists_at[valid_time].append(radars)
+        # Few distinct lists recur, so they are counted instead of single radars.
+        self._valid_times: defaultdict[RadarList, list[int]] = defaultdict(list)
+        for valid_time in sorted(lists_at):
+            self._valid_times[_merged(lists_at[valid_time])].append(valid_time)
+
+    def usual(self, cycle: int) -> set[str]:
+        """The radars on at least half of the lists of the day before."""
+        appearances: Counter[str] = Counter()
+        list_count = 0
+        for radars, valid_times in self._valid_times.items():
+            count = bisect_left(valid_times, cycle) - bisect_left(valid_times, cycle - LOOKBACK)
+            if count:
+                list_count += count
+                for radar in radars:
+                    appearances[radar] += count
+        return {radar for radar, count in appearances.items() if 2 * count >= list_count}
+
+
+def judge_radars(current: Iterable[Version], cycle: int, *, near_canada: bool, use: RadarUse | None) -> Radars:
+    """Without `use`, no radar counts as dropped."""
+    listing = [version for version in current if version.radars]
+    if not listing:
+        return Radars(by_network=None, dropped=[], canadian=_canadian_data(None, near_canada), canadian_valid_time=None)
+
+    distinct_lists = {version.radars for version in listing if version.radars}
+    radars = set().union(*distinct_lists)
+    valid_time = min(version.valid_time for version in listing)
+    # A file can be stamped a little before its cycle, and its own list must not count towards what is usual.
+    usual = use.usual(min(cycle, valid_time)) if use else set()
+    by_network = _by_network(radars)
+    canadian = _canadian_data(by_network, near_canada)
+    return Radars(
+        by_network=by_network,
+        dropped=sorted(usual - radars),
+        canadian=canadian,
+        canadian_valid_time=valid_time - CANADIAN_LAG if canadian == "present" else None,
+    )
+
+
+def _merged(lists: Sequence[RadarList]) -> RadarList:
+    if len(lists) == 1:
+        return lists[0]
+    return tuple(sorted(set().union(*lists)))
+
+
+def _by_network(radars: Iterable[str]) -> dict[str, list[str]]:
     by_network: dict[str, list[str]] = {name: [] for name in NETWORKS}
     for radar in sorted(radars):
         by_network[network(radar)].append(radar)
-    valid_time = min(version.valid_time for version in listed)
-    dropped = sorted(use.usual(min(cycle, valid_time)) - radars) if use else []
-    if in_range and by_network["canadian"]:
-        return Radars(by_network, dropped, "present", valid_time - CANADIAN_LAG)
-    return Radars(by_network, dropped, "absent" if in_range else None, None)
+    return by_network
+
+
+def _canadian_data(by_network: dict[str, list[str]] | None, near_canada: bool) -> CanadianData | None:
+    if not near_canada:
+        return None
+    if by_network is None:
+        return "unknown"
+    return "present" if by_network["canadian"] else "absent"

@@ -1,18 +1,19 @@
 """What is missing, what was late, and can it still change?"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from nmqfeed.catalog.feed import Feed, cycle_of
 from nmqfeed.completeness.radars import Radars, RadarUse, judge_radars
-from nmqfeed.store.records import Series, Version, succession
-from nmqfeed.util.times import iso
+from nmqfeed.completeness.versions import coverage, current_versions, first_live, lacking_levels, revisions
+from nmqfeed.store.records import Version
+from nmqfeed.util.times import iso, iso_or_none
 
 State = Literal["complete", "pending", "partial", "missing"]
 Timeliness = Literal["on_time", "delayed", "late"]
-Holdings = Mapping[str, Sequence[Version]]  # of one tile in one cycle, by field
+Holdings = Mapping[str, Sequence[Version]]  # of one tile in one cycle, by field, in the order of arrival
 
 
 class Timing(NamedTuple):
@@ -28,16 +29,16 @@ class TileStatus:
     tile: str
     state: State
     final: bool
-    deadline: float
+    deadline: float  # the last of its products' deadlines
     final_at: float
     expected: list[str]
     missing: list[str]
     overdue: list[str]  # missing, and past its own deadline
-    missing_levels: dict[str, list[int]]
+    missing_levels: dict[str, list[int]]  # of the volumes that have come in part
     revised: list[str]
     extra: list[str]  # came without being expected
     timings: list[Timing]
-    versions: list[Version]
+    versions: list[Version]  # in the order of arrival
     covered: float | None
     radars: Radars
 
@@ -46,7 +47,8 @@ class TileStatus:
         return len(self.expected) - len(self.missing)
 
     def products(self, timeliness: Timeliness) -> list[str]:
-        return list({timing.product: None for timing in self.timings if timing.timeliness == timeliness})
+        names = (timing.product for timing in self.timings if timing.timeliness == timeliness)
+        return list(dict.fromkeys(names))
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -65,7 +67,11 @@ class TileStatus:
             "deadline": iso(self.deadline),
             "final_at": iso(self.final_at),
             "covered": self.covered,
-        } | self.radars.to_json()
+            "canadian": self.radars.canadian,
+            "canadian_valid_time": iso_or_none(self.radars.canadian_valid_time),
+            "radars": self.radars.counts,
+            "dropped_radars": self.radars.dropped,
+        }
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,22 +82,52 @@ class CycleStatus:
 
     @property
     def state(self) -> State:
-        states = {tile.state for tile in self.tiles}
-        return states.pop() if len(states) == 1 else "pending" if "pending" in states else "partial"
+        return cycle_state(tile.state for tile in self.tiles)
 
     @property
     def final(self) -> bool:
         return all(tile.final for tile in self.tiles)
 
     def to_json(self) -> dict[str, Any]:
-        summary = {"feed": self.feed.name, "time": iso(self.time), "state": self.state, "final": self.final}
-        return summary | {"tiles": [tile.to_json() for tile in self.tiles]}
+        return {
+            "feed": self.feed.name,
+            "time": iso(self.time),
+            "state": self.state,
+            "final": self.final,
+            "tiles": [tile.to_json() for tile in self.tiles],
+        }
+
+
+def timeliness_of(arrival: float, *, deadline: float, grace: float) -> Timeliness:
+    past_deadline = arrival - deadline
+    if past_deadline <= 0:
+        return "on_time"
+    if past_deadline <= grace:
+        return "delayed"
+    return "late"
+
+
+def tile_state(*, missing: Collection[str], overdue: Collection[str], holds_any: bool) -> State:
+    """`holds_any` is whether anything that is expected has come, if only one level of a volume."""
+    if not missing:
+        return "complete"
+    if len(overdue) < len(missing):
+        return "pending"
+    return "partial" if holds_any else "missing"
+
+
+def cycle_state(tile_states: Iterable[State]) -> State:
+    states = set(tile_states)
+    if len(states) == 1:
+        return states.pop()
+    return "pending" if "pending" in states else "partial"
 
 
 def cycles_of(feed: Feed, version: Version) -> Iterator[tuple[str, int]]:
     """Each field of a file with its cycle, which goes by that product's cadence."""
     for name in version.series.fields:
-        yield name, cycle_of(version.valid_time, feed.cadences.get(name, feed.cadence))
+        cadence = feed.cadences.get(name, feed.cadence)
+        yield name, cycle_of(version.valid_time, cadence)
 
 
 def judge(
@@ -100,106 +136,107 @@ def judge(
     versions: Iterable[Version],
     now: float,
     *,
-    tiles: Sequence[str] | None = None,
-    radar_use: Mapping[str, RadarUse] | None = None,
+    tiles: Sequence[str],
+    radar_use: Mapping[str, RadarUse],
 ) -> list[CycleStatus]:
-    """The picture at `now`: whatever arrived after it is not yet there."""
-    held: defaultdict[tuple[int, str], defaultdict[str, list[Version]]] = defaultdict(lambda: defaultdict(list))
+    """The picture at `now`: whatever arrived after it is not yet there.
+
+    Radars that have dropped out are looked for only on the tiles that are in `radar_use`.
+    """
+    holdings = _holdings_by_cycle_and_tile(feed, versions, now)
+    judged = []
+    for cycle in cycles:
+        statuses = []
+        for tile in tiles:
+            held = holdings.get((cycle, tile), {})
+            statuses.append(_judge_tile(feed, tile, cycle, held=held, now=now, radar_use=radar_use.get(tile)))
+        judged.append(CycleStatus(feed, cycle, statuses))
+    return judged
+
+
+def _holdings_by_cycle_and_tile(
+    feed: Feed, versions: Iterable[Version], now: float
+) -> Mapping[tuple[int, str], Holdings]:
+    holdings: defaultdict[tuple[int, str], defaultdict[str, list[Version]]] = defaultdict(lambda: defaultdict(list))
     for version in sorted(versions, key=lambda version: version.order):
         if version.arrived <= now and version.series.grid == feed.grid.name:
             for name, cycle in cycles_of(feed, version):
-                held[cycle, version.series.tile][name].append(version)
-    use = radar_use or {}
-    return [
-        CycleStatus(
-            feed,
-            cycle,
-            [
-                _judge_tile(feed, tile, cycle, held.get((cycle, tile), {}), now, use.get(tile))
-                for tile in tiles or feed.tiles
-            ],
-        )
-        for cycle in cycles
-    ]
+                holdings[cycle, version.series.tile][name].append(version)
+    return holdings
 
 
-def by_product(versions: Iterable[Version]) -> list[list[Version]]:
-    """The versions of each product, with the current one last."""
-    products: defaultdict[tuple[Series, int], list[Version]] = defaultdict(list)
-    for version in versions:
-        products[version.series, version.valid_time].append(version)
-    return [succession(own) if len(own) > 1 else own for own in products.values()]
-
-
-def _revisions(versions: Sequence[Version]) -> list[Version]:
-    """All but the first version of each file. The same product in another format is another file."""
-    first = {(version.series, version.valid_time): version for version in reversed(versions)}
-    return [version for version in versions if first[version.series, version.valid_time] is not version]
-
-
-def _first_live(versions: Sequence[Version], levels: Sequence[int], now: float) -> list[Version]:
-    """The live arrivals that first brought the product, or each of its levels."""
-    first: dict[int | None, Version] = {}
-    for _, _, version in sorted((v.live, v.order, v) for v in versions if v.live is not None and v.live <= now):
-        if None in first or (len(first) >= len(levels) and all(level in first for level in levels)):
-            break
-        first.setdefault(version.series.level, version)
-    return list(first.values())
-
-
-def _judge_tile(feed: Feed, tile: str, cycle: int, held: Holdings, now: float, use: RadarUse | None) -> TileStatus:
-    expected, grace = feed.due(cycle), feed.grace(tile)
+def _judge_tile(
+    feed: Feed, tile: str, cycle: int, *, held: Holdings, now: float, radar_use: RadarUse | None
+) -> TileStatus:
+    expected = feed.due(cycle)
     deadlines = {name: cycle + feed.deadline_for(tile, name) for name in expected}
-    missing, missing_levels, revised, timings = [], {}, [], []
-    for name in expected:
-        versions = [version for version in held.get(name, ()) if feed.format in (None, version.series.format)]
-        if not versions:
-            missing.append(name)
-            continue
-        levels = {version.series.level for version in versions}
-        if None not in levels and (lacking := [level for level in feed.grid.levels if level not in levels]):
-            missing.append(name)
-            missing_levels[name] = lacking
-        if revisions := _revisions(versions):
-            revised.append(name)
-        for version in {v.id: v for v in (*_first_live(versions, feed.grid.levels, now), *revisions)}.values():
-            if version.live is not None and version.live <= now:
-                past = version.live - deadlines[name]
-                timings.append(
-                    Timing(name, version, "on_time" if past <= 0 else "delayed" if past <= grace else "late")
-                )
+    last_deadline = max(deadlines.values())
+    grace = feed.grace(tile)
 
+    counted = _counted_holdings(feed, expected, held)
+    missing_levels = _missing_levels(counted, feed.grid.levels)
+    missing = [name for name in expected if name not in counted or name in missing_levels]
     overdue = [name for name in missing if now >= deadlines[name]]
-    nothing = len(missing) == len(expected) and not missing_levels
-    state: State = (
-        "complete" if not missing else "pending" if overdue != missing else "missing" if nothing else "partial"
-    )
-    everything = sorted({v.id: v for versions in held.values() for v in versions}.values(), key=lambda v: v.order)
-    current = [versions[-1] for versions in by_product(everything)]
-    deadline = max(deadlines.values())
+
+    versions = _distinct_versions(held)
+    current = current_versions(versions)
     return TileStatus(
-        tile,
-        state,
-        now >= deadline + grace,
-        deadline,
-        deadline + grace,
-        expected,
-        missing,
-        overdue,
-        missing_levels,
-        revised,
-        sorted(set(held) - set(expected)),
-        timings,
-        everything,
-        _covered(feed, current),
-        judge_radars(current, cycle, feed.grid.tiles[tile].canadian, use),
+        tile=tile,
+        state=tile_state(missing=missing, overdue=overdue, holds_any=bool(counted)),
+        final=now >= last_deadline + grace,
+        deadline=last_deadline,
+        final_at=last_deadline + grace,
+        expected=expected,
+        missing=missing,
+        overdue=overdue,
+        missing_levels=missing_levels,
+        revised=[name for name, own in counted.items() if revisions(own)],
+        extra=sorted(held.keys() - expected),
+        timings=_timings(counted, feed.grid.levels, deadlines=deadlines, grace=grace, now=now),
+        versions=versions,
+        covered=coverage(feed, current),
+        radars=judge_radars(current, cycle, near_canada=feed.grid.tiles[tile].canadian, use=radar_use),
     )
 
 
-def _covered(feed: Feed, current: Iterable[Version]) -> float | None:
-    """The most that any product sees. Reflectivity goes first: rain estimates are filled in from gauges and models."""
+def _counted_holdings(feed: Feed, expected: Iterable[str], held: Holdings) -> Holdings:
+    """The expected products of which something has come. A feed that names a format counts no other."""
+    counted = {}
+    for name in expected:
+        versions = held.get(name, ())
+        if feed.format is not None:
+            versions = [version for version in versions if version.series.format == feed.format]
+        if versions:
+            counted[name] = versions
+    return counted
 
-    def is_reflectivity(version: Version) -> bool:
-        return any(name in feed.products and feed.products[name].units == "dBZ" for name in version.series.fields)
 
-    return max(((is_reflectivity(v), v.covered) for v in current if v.covered is not None), default=(False, None))[1]
+def _missing_levels(counted: Holdings, levels: Sequence[int]) -> dict[str, list[int]]:
+    missing = {}
+    for name, versions in counted.items():
+        lacking = lacking_levels(versions, levels)
+        if lacking:
+            missing[name] = lacking
+    return missing
+
+
+def _timings(
+    counted: Holdings, levels: Sequence[int], *, deadlines: Mapping[str, float], grace: float, now: float
+) -> list[Timing]:
+    timings = []
+    for name, versions in counted.items():
+        news = first_live(versions, levels, now)
+        for revision in revisions(versions):
+            if revision not in news:  # a revision of backfill can be the first to come live
+                news.append(revision)
+        for version in news:
+            if version.live is not None and version.live <= now:
+                timeliness = timeliness_of(version.live, deadline=deadlines[name], grace=grace)
+                timings.append(Timing(name, version, timeliness))
+    return timings
+
+
+def _distinct_versions(held: Holdings) -> list[Version]:
+    """In the order of arrival. A file with several fields is held under each of them."""
+    by_id = {version.id: version for versions in held.values() for version in versions}
+    return sorted(by_id.values(), key=lambda version: version.order)
