@@ -1,0 +1,51 @@
+"""A row of the availability report. It is apart from the sums that fill it, so that it can be named without numpy."""
+
+from typing import NamedTuple
+
+
+class Outage(NamedTuple):
+    """Cycles in a row that lack a product."""
+
+    first: int
+    last: int
+    cycles: int
+
+
+class Latencies(NamedTuple):
+    """Percentiles, in seconds after the cycle's time."""
+
+    p50: float
+    p90: float
+    p99: float
+
+
+class ReportRow(NamedTuple):
+    """One product on one tile, over a period."""
+
+    feed: str
+    tile: str
+    product: str
+    cycles: int  # whose deadline has passed
+    complete: int
+    on_time: int
+    delayed: int
+    late: int
+    latencies: Latencies | None  # None if nothing came live
+    outages: list[Outage]
+
+    @property
+    def backfilled(self) -> int:
+        return self.complete - self.on_time - self.delayed - self.late
+
+    @property
+    def complete_percent(self) -> float | None:
+        return _percent(self.complete, self.cycles)
+
+    @property
+    def on_time_percent(self) -> float | None:
+        """A wait for the Canadian data counts as on time. Backfill is neither on time nor late."""
+        return _percent(self.on_time + self.delayed, self.cycles - self.backfilled)
+
+
+def _percent(part: int, whole: int) -> float | None:
+    return round(100 * part / whole, 3) if whole else None

@@ -1,0 +1,148 @@
+"""The records that questions are answered with. Times are seconds since 1970, and durations are seconds."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nmqfeed.catalog import ProductType
+from nmqfeed.catalog.feed import Feed
+from nmqfeed.completeness.radars import Radars
+from nmqfeed.completeness.report_row import ReportRow
+from nmqfeed.completeness.rules import CycleStatus, TileStatus, Timeliness
+from nmqfeed.store.ledger.outbox import Event, Removed
+from nmqfeed.store.quarantine import Entry
+from nmqfeed.store.records import Arrival, Outcome, Series
+
+
+class Period(NamedTuple):
+    """Both ends are included."""
+
+    start: float
+    end: float
+
+
+# Files
+
+
+class ArchivedFile(NamedTuple):
+    valid_time: int
+    series: Series
+    path: str  # below archive/
+    size: int
+    sha256: str
+    arrived: float
+    backfill: bool  # it has never come live
+    current: bool
+    expired: int | None
+
+
+class FileCursor(NamedTuple):
+    """A place in the list of files, which goes by valid time and then by ID."""
+
+    valid_time: int
+    id: int
+
+
+class FilePage(NamedTuple):
+    files: list[ArchivedFile]
+    next_after: FileCursor | None  # None on the last page
+
+
+# Cycles and tiles
+
+
+class CyclePage(NamedTuple):
+    cycles: Iterable[CycleStatus]  # judged as they are read, since a whole page of them can hold 100,000 files
+    next_period: Period | None  # None on the last page
+
+
+class FieldStatistics(NamedTuple):
+    units: str
+    valid_cells: int
+    min: float | None
+    max: float | None
+
+
+class ArrivalDetail(NamedTuple):
+    arrival: Arrival
+    latency: float  # after the cycle's time
+    outcome: Outcome
+
+
+class FileDetail(NamedTuple):
+    file: ArchivedFile
+    version_number: int  # from 1, in the order of arrival
+    timeliness: Timeliness | None  # None unless it came live and brought something new
+    statistics: dict[str, FieldStatistics]
+    warnings: list[str]
+    arrivals: list[ArrivalDetail]
+
+
+class TileDetail(NamedTuple):
+    feed: Feed
+    cycle: int
+    status: TileStatus
+    files: list[FileDetail]
+
+
+class Report(NamedTuple):
+    period: Period
+    rows: list[ReportRow]
+
+
+# Feeds
+
+
+class FeedOverview(NamedTuple):
+    feed: Feed
+    products: dict[str, ProductType]  # those that it expects, and any others that have come on its grid
+    newest_valid_time: int | None
+    last_arrival: float | None
+
+
+class Overview(NamedTuple):
+    now: float
+    first_run: float | None
+    feeds: list[FeedOverview]
+
+
+class FeedHealth(NamedTuple):
+    feed: Feed
+    silent_since: float  # its last live arrival, or else the first run
+    latency_ratio: float | None
+
+
+class TileHealth(NamedTuple):
+    completeness: float  # products received of those expected, in the last cycle past its deadline
+    final_completeness: float  # the same in the last final cycle
+    incomplete_cycles: int
+    data_age: float
+    covered: float | None
+    radars: Radars | None  # None unless its newest data, or that of the hour before, has a list
+
+
+# The store and the subscribers
+
+
+class StoreTotals(NamedTuple):
+    archive_files: int
+    archive_bytes: int
+    quarantine_files: int
+    quarantine_bytes: int
+
+
+class QuarantinePage(NamedTuple):
+    total: int
+    entries: list[Entry]  # the newest first
+
+
+class Backlog(NamedTuple):
+    subscriber: str
+    type: str
+    events: int
+    next_event: Event | None
+    lag: float  # the age of the next event, or 0
+
+
+class Subscribers(NamedTuple):
+    configured: list[Backlog]
+    removed: list[Removed]
