@@ -2,16 +2,18 @@
 
 import statistics
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from nmqfeed.catalog.feed import Feed, cycle_of
-from nmqfeed.queries.feeds import counts_for
-from nmqfeed.store.ledger import files
+from nmqfeed.queries.feeds import counts_for, series_of
 from nmqfeed.store.ledger.connection import Ledger
+from nmqfeed.store.records import Series
 from nmqfeed.util.times import DAY
 
 _NEWEST_FILES = 288  # of each series; enough to see past a day of backfill at NMQ's cadence
 _NEWEST_ARRIVALS = 2000
-_CYCLES = 3  # so that the median passes over a single slow one
+_LATENCY_CYCLES = 3  # so that the median passes over a single slow one
 
 _LAST_IN_SERIES = """SELECT max(live) FROM (
         SELECT live FROM files INDEXED BY files_by_series WHERE series = ? ORDER BY valid_time DESC LIMIT ?
@@ -23,28 +25,35 @@ _FIRST_LIVE = """SELECT valid_time, min(live) FROM files INDEXED BY files_by_ser
     GROUP BY valid_time ORDER BY valid_time DESC LIMIT ?"""
 
 
+class LiveArrival(NamedTuple):
+    cycle: int
+    level: int | None
+    time: float
+
+
 def last_arrival(ledger: Ledger, feed: Feed, now: float) -> float | None:
     """The last live arrival of a product that this feed expects.
 
     One dated after `now` is left out. It stems from a clock that ran ahead, and would hide a silence.
     """
-    keys = {key for key, series in files.all_series(ledger).items() if counts_for(feed, series)}
-    times: list[float | None] = [ledger.value(_LAST_IN_SERIES, key, _NEWEST_FILES, now) for key in keys]
+    own_series = series_of(ledger, feed)
+    times: list[float | None] = [ledger.value(_LAST_IN_SERIES, key, _NEWEST_FILES, now) for key in own_series]
     # A duplicate, or a very old product, is not among the newest files.
-    times += [time for key, time in ledger.execute(_LAST_RECORDED, _NEWEST_ARRIVALS, now) if key in keys]
-    return max(filter(None, times), default=None)
+    for series_id, time in ledger.execute(_LAST_RECORDED, _NEWEST_ARRIVALS, now):
+        if series_id in own_series:
+            times.append(time)
+    return max((time for time in times if time), default=None)
 
 
 def latency_ratio(ledger: Ledger, feed: Feed, now: float) -> float | None:
     """Latency as a part of the deadline: the median over the feed's tiles and products, each by its own deadline."""
-    sources: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
-    for key, series in files.all_series(ledger).items():
-        for product in counts_for(feed, series):
-            sources[series.tile, product].append(key)
     ratios = []
-    for (tile, product), keys in sources.items():
+    for (tile, product), series in _series_by_tile_and_product(ledger, feed).items():
         deadline = feed.deadline_for(tile, product)
-        latency = _usual_latency(ledger, keys, feed.cadences[product], deadline, now)
+        cadence = feed.cadences[product]
+        stopped_before = now - _LATENCY_CYCLES * cadence - deadline
+        arrivals = _newest_live_arrivals(ledger, series, cadence=cadence, since=stopped_before - DAY, now=now)
+        latency = usual_latency(arrivals, stopped_before=stopped_before)
         if latency is None:
             continue
         waited_for_canada = deadline < latency <= deadline + feed.grace(tile)
@@ -53,18 +62,33 @@ def latency_ratio(ledger: Ledger, feed: Feed, now: float) -> float | None:
     return statistics.median_high(ratios) if ratios else None
 
 
-def _usual_latency(ledger: Ledger, keys: list[int], cadence: int, deadline: float, now: float) -> float | None:
+def usual_latency(arrivals: Iterable[LiveArrival], *, stopped_before: float) -> float | None:
     """Of one product on one tile, over its last few cycles. None if it has stopped coming."""
-    series = files.all_series(ledger)
-    period = now - _CYCLES * cadence - deadline - DAY, now + cadence
-    first_live: defaultdict[int, dict[int | None, float]] = defaultdict(dict)  # by cycle and level
-    for key in keys:
-        level = series[key].level
-        for valid_time, live in ledger.execute(_FIRST_LIVE, key, *period, now, _CYCLES):
-            levels = first_live[cycle_of(valid_time, cadence)]
-            levels[level] = min(live, levels.get(level, live))
+    first_by_level: defaultdict[int, dict[int | None, float]] = defaultdict(dict)
+    for cycle, level, time in arrivals:
+        levels = first_by_level[cycle]
+        levels[level] = min(time, levels.get(level, time))
     # A volume that comes a level at a time is there with its last level.
-    came = {cycle: levels.get(None) or max(levels.values()) for cycle, levels in first_live.items()}
-    if not came or max(came.values()) < now - _CYCLES * cadence - deadline:
+    whole_at = {cycle: levels.get(None, max(levels.values())) for cycle, levels in first_by_level.items()}
+    if not whole_at or max(whole_at.values()) < stopped_before:
         return None
-    return statistics.median_low(came[cycle] - cycle for cycle in sorted(came)[-_CYCLES:])
+    last_cycles = sorted(whole_at)[-_LATENCY_CYCLES:]
+    return statistics.median_low(whole_at[cycle] - cycle for cycle in last_cycles)
+
+
+def _series_by_tile_and_product(ledger: Ledger, feed: Feed) -> dict[tuple[str, str], dict[int, Series]]:
+    grouped: defaultdict[tuple[str, str], dict[int, Series]] = defaultdict(dict)
+    for series_id, series in series_of(ledger, feed).items():
+        for product in counts_for(feed, series):
+            grouped[series.tile, product][series_id] = series
+    return grouped
+
+
+def _newest_live_arrivals(
+    ledger: Ledger, series_by_id: Mapping[int, Series], *, cadence: int, since: float, now: float
+) -> list[LiveArrival]:
+    arrivals = []
+    for series_id, series in series_by_id.items():
+        for valid_time, live in ledger.execute(_FIRST_LIVE, series_id, since, now + cadence, now, _LATENCY_CYCLES):
+            arrivals.append(LiveArrival(cycle_of(valid_time, cadence), series.level, live))
+    return arrivals
