@@ -75,7 +75,7 @@ def show_status(
     now, feeds = time.time() if as_of is None else as_of, choose_feeds(config.feeds, feed_names)
     with Ledger(config.data_dir) as ledger:
         if as_json:  # a cycle at a time: a year of them is hundreds of megabytes
-            cycles = cycle_statuses(ledger, feeds, start, end, now)
+            cycles = cycle_statuses(ledger, feeds, start=start, end=end, now=now)
             sys.stdout.write('{"cycles": [')
             sys.stdout.writelines(
                 ", " * bool(index) + json.dumps(cycle.to_json()) for index, cycle in enumerate(cycles)
@@ -83,7 +83,7 @@ def show_status(
             sys.stdout.write("]}\n")
             return
         for feed in feeds:
-            if not _print_cycles(feed, cycle_statuses(ledger, [feed], start, end, now)):
+            if not _print_cycles(feed, cycle_statuses(ledger, [feed], start=start, end=end, now=now)):
                 newest = newest_valid_time(ledger, feed, now)
                 hint = (
                     f"Its newest data is valid at {iso(newest)}: see --from and --to."

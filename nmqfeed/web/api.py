@@ -83,7 +83,7 @@ class Question:
 def _cycles(ledger: Ledger, question: Question) -> dict[str, Any]:
     feeds, limit, now = question.feeds, question.number("limit", 1000, 1, 1000), question.as_of
     if not {"from", "to"} & question.given.keys():
-        cycles, end = cycle_statuses(ledger, feeds, None, None, now), now
+        cycles, end = cycle_statuses(ledger, feeds, start=None, end=None, now=now), now
     else:
         start, end = question.period()
         cycles = cycles_in_range(ledger, feeds, start, end, now)
