@@ -1,28 +1,58 @@
-"""Archived files, as the API and the events give them."""
+"""Archived files: a page of them, and the latest of a product."""
 
-from typing import TYPE_CHECKING, Any
-from urllib.parse import quote
+import itertools
 
+from nmqfeed.queries.answers import ArchivedFile, FileCursor, FilePage, Period
+from nmqfeed.queries.json_forms import Json, to_json
 from nmqfeed.store import naming
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
-from nmqfeed.util.times import iso, iso_or_none
+from nmqfeed.store.selection import Selection
 
-if TYPE_CHECKING:
-    pass
+BEFORE_ALL_FILES = FileCursor(valid_time=-1, id=0)
+_CLOCK_SLACK = 600  # a valid time further ahead than this came from a wrong clock, and must not hide the true data
 
 
-def describe_file(version: Version) -> dict[str, Any]:
-    """A file, as the API and the events give it."""
-    series, path = version.series, naming.path(version)
-    return {
-        "time": iso(version.valid_time),
-        **series._asdict(),
-        "path": path,
-        "url": None if version.expired else f"/archive/{quote(path)}",
-        "size": version.size,
-        "sha256": version.sha256,
-        "arrived": iso(version.arrived),
-        "backfill": version.live is None,
-        "current": version.current,
-        "expired": iso_or_none(version.expired),
-    }
+def archived_file(version: Version) -> ArchivedFile:
+    return ArchivedFile(
+        valid_time=version.valid_time,
+        series=version.series,
+        path=naming.path(version),
+        size=version.size,
+        sha256=version.sha256,
+        arrived=version.arrived,
+        backfill=version.live is None,
+        current=version.current,
+        expired=version.expired,
+    )
+
+
+def describe_file(version: Version) -> Json:
+    """The part of an event's body that describes its file, in the same words as the API."""
+    return to_json(archived_file(version))
+
+
+def file_page(
+    ledger: Ledger, selection: Selection, period: Period, *, after: FileCursor, limit: int, superseded: bool
+) -> FilePage:
+    """The files on the disk, by valid time. With `superseded`, their earlier versions too."""
+    found = files.in_time_order(
+        ledger, selection.series(ledger), period.start, period.end, after=after, earlier=superseded
+    )
+    versions = list(itertools.islice(found, limit))
+    page = [archived_file(version) for version in versions]
+    one_more = next(found, None)
+    if one_more is None:
+        return FilePage(page, next_after=None)
+    return FilePage(page, next_after=FileCursor(versions[-1].valid_time, versions[-1].id))
+
+
+def latest_file(ledger: Ledger, selection: Selection, *, level: float | None, now: float) -> ArchivedFile | None:
+    """A product that comes a level at a time is found only with its `level`."""
+    series = files.all_series(ledger)
+    candidates = [key for key in selection.series(ledger) if series[key].level in (None, level)]
+    # The first of them wins a tie, so the product's own file goes before a set of fields that includes it.
+    candidates.sort(key=lambda key: (len(series[key].fields), series[key].format))
+    version = files.latest(ledger, candidates, now + _CLOCK_SLACK)
+    return archived_file(version) if version else None
