@@ -1,0 +1,32 @@
+"""The feeds, each with its products and its newest data."""
+
+from nmqfeed.catalog import Catalog, ProductType
+from nmqfeed.catalog.feed import Feed
+from nmqfeed.config import Config
+from nmqfeed.queries.answers import FeedOverview, Overview
+from nmqfeed.queries.arrivals import last_arrival
+from nmqfeed.queries.feeds import newest_valid_time
+from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger.connection import Ledger
+
+
+def overview(ledger: Ledger, config: Config, now: float) -> Overview:
+    feeds = [
+        FeedOverview(
+            feed=feed,
+            products=_products(ledger, feed, config.catalog),
+            newest_valid_time=newest_valid_time(ledger, feed, now),
+            last_arrival=last_arrival(ledger, feed, now),
+        )
+        for feed in config.feeds.values()
+    ]
+    return Overview(now=now, first_run=ledger.get("first_run"), feeds=feeds)
+
+
+def _products(ledger: Ledger, feed: Feed, catalog: Catalog) -> dict[str, ProductType]:
+    products = dict(feed.products)
+    for series in files.all_series(ledger).values():
+        if series.grid == feed.grid.name:
+            for name in series.fields:
+                products[name] = catalog.product(name, feed.grid.name) or ProductType(name)
+    return products

@@ -1,0 +1,20 @@
+"""How much the archive and the quarantine hold."""
+
+from nmqfeed.queries.answers import QuarantinePage, StoreTotals
+from nmqfeed.store import quarantine
+from nmqfeed.store.ledger.connection import Ledger
+
+
+def store_totals(ledger: Ledger) -> StoreTotals:
+    quarantine_files, quarantine_bytes = quarantine.totals(ledger)
+    return StoreTotals(
+        archive_files=ledger.get("archive_files"),
+        archive_bytes=ledger.get("archive_bytes"),
+        quarantine_files=quarantine_files,
+        quarantine_bytes=quarantine_bytes,
+    )
+
+
+def quarantine_page(ledger: Ledger, limit: int) -> QuarantinePage:
+    total, _ = quarantine.totals(ledger)
+    return QuarantinePage(total, entries=list(quarantine.entries(ledger, newest=limit)))
