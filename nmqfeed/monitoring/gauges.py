@@ -1,53 +1,152 @@
-"""Prometheus gauges. They are read from the ledger at each scrape, so a restart loses none."""
+"""Prometheus gauges. They are read from the ledger at each scrape, so a restart loses none.
+
+A scrape gathers records of facts, and each row of GAUGES takes its value from the records of one type.
+"""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from nmqfeed.catalog.feed import Feed
-from nmqfeed.completeness.rules import TileStatus
-from nmqfeed.config import Config
 from nmqfeed.monitoring.service import Service
-from nmqfeed.queries import arrivals
-from nmqfeed.queries.choices import RECENT
-from nmqfeed.queries.cycles import judge_cycles
-from nmqfeed.queries.feeds import newest_valid_time
-from nmqfeed.store import quarantine
+from nmqfeed.queries.answers import Backlog, FeedHealth, StoreTotals, TileHealth
+from nmqfeed.queries.cycles import shortest_cadence
+from nmqfeed.queries.health import MOST_INCOMPLETE_CYCLES, answerable_since, feed_health, tile_health
+from nmqfeed.queries.subscribers import backlogs
+from nmqfeed.queries.totals import store_totals
 from nmqfeed.store.errors import STORE_FAULTS
-from nmqfeed.store.ledger import files, outbox
 from nmqfeed.store.ledger.connection import Ledger
 
-Sample = tuple[str, tuple[str, ...], float]
-_MOST_INCOMPLETE_CYCLES = 3
-_TILE = ("feed", "tile")
-_GAUGES = {
-    "healthy": ((), "1 while /healthz passes."),
-    "backlog_files": ((), "Files that wait to be taken in."),
-    "watch_folders_missing": ((), "Watched folders that do not exist."),
-    "archive_files": ((), "Files in the archive."),
-    "archive_size_bytes": ((), "Size of the files in the archive."),
-    "quarantine_files": ((), "Files in the quarantine."),
-    "quarantine_size_bytes": ((), "Size of the files in the quarantine."),
-    "disk_free_bytes": ((), "Free space on the archive's file system."),
-    "disk_size_bytes": ((), "Size of the archive's file system."),
-    "feed_cadence_seconds": (("feed",), "Time between cycles."),
-    "feed_deadline_seconds": (("feed",), "The deadline, after a cycle's time."),
-    "feed_silence_limit_seconds": (("feed",), "The least sum of a product's own cadence and deadline."),
-    "feed_last_arrival_timestamp_seconds": (("feed",), "Its products' last live arrival, or else the first run."),
-    "feed_latency_ratio": (("feed",), "Median over tiles and products of recent latency divided by the deadline."),
-    "tile_completeness_ratio": (_TILE, "Products received of those expected, in the last cycle past its deadline."),
-    "tile_final_completeness_ratio": (_TILE, "Products received of those expected, in the last final cycle."),
-    "tile_incomplete_cycles": (_TILE, "The last final cycles in a row that lack a product, counted up to 3."),
-    "tile_data_age_seconds": (_TILE, "Time since the newest valid time, or else since the service's first run."),
-    "tile_coverage_ratio": (_TILE, "The part of the tile that radars see, in its newest data."),
-    "radars": ((*_TILE, "network"), "Radars in the tile's newest list."),
-    "radars_dropped": (_TILE, "Radars that usually contribute and are not in the tile's newest list."),
-    "subscriber_backlog_events": (("subscriber",), "Events that wait for delivery."),
-    "subscriber_lag_seconds": (("subscriber",), "Age of the oldest event that waits for delivery."),
+Facts = TypeVar("Facts")
+
+
+class DaemonState(NamedTuple):
+    healthy: bool
+    backlog: int
+    missing_folders: int
+
+
+class DiskSpace(NamedTuple):
+    free: int
+    size: int
+
+
+class NetworkUse(NamedTuple):
+    radars: int
+
+
+class Gauge(Generic[Facts]):
+    def __init__(self, name: str, source: type[Facts], value: Callable[[Facts], float | None], meaning: str) -> None:
+        """Where `value` gives None, there is no sample."""
+        self.name = f"nmqfeed_{name}"
+        self.source = source
+        self.value = value
+        self.meaning = meaning
+
+
+_LABELS: dict[type, tuple[str, ...]] = {
+    FeedHealth: ("feed",),
+    TileHealth: ("feed", "tile"),
+    NetworkUse: ("feed", "tile", "network"),
+    Backlog: ("subscriber",),
 }
+
+GAUGES: tuple[Gauge[Any], ...] = (
+    Gauge("healthy", DaemonState, lambda daemon: daemon.healthy, "1 while /healthz passes."),
+    Gauge("backlog_files", DaemonState, lambda daemon: daemon.backlog, "Files that wait to be taken in."),
+    Gauge(
+        "watch_folders_missing",
+        DaemonState,
+        lambda daemon: daemon.missing_folders,
+        "Watched folders that do not exist.",
+    ),
+    Gauge("archive_files", StoreTotals, lambda store: store.archive_files, "Files in the archive."),
+    Gauge("archive_size_bytes", StoreTotals, lambda store: store.archive_bytes, "Size of the files in the archive."),
+    Gauge("quarantine_files", StoreTotals, lambda store: store.quarantine_files, "Files in the quarantine."),
+    Gauge(
+        "quarantine_size_bytes",
+        StoreTotals,
+        lambda store: store.quarantine_bytes,
+        "Size of the files in the quarantine.",
+    ),
+    Gauge("disk_free_bytes", DiskSpace, lambda disk: disk.free, "Free space on the archive's file system."),
+    Gauge("disk_size_bytes", DiskSpace, lambda disk: disk.size, "Size of the archive's file system."),
+    Gauge("feed_cadence_seconds", FeedHealth, lambda health: shortest_cadence([health.feed]), "Time between cycles."),
+    Gauge(
+        "feed_deadline_seconds", FeedHealth, lambda health: health.feed.deadline, "The deadline, after a cycle's time."
+    ),
+    Gauge(
+        "feed_silence_limit_seconds",
+        FeedHealth,
+        lambda health: health.feed.silence_limit,
+        "The least sum of a product's own cadence and deadline.",
+    ),
+    Gauge(
+        "feed_last_arrival_timestamp_seconds",
+        FeedHealth,
+        lambda health: health.silent_since,
+        "Its products' last live arrival, or else the first run.",
+    ),
+    Gauge(
+        "feed_latency_ratio",
+        FeedHealth,
+        lambda health: health.latency_ratio,
+        "Median over tiles and products of recent latency divided by the deadline.",
+    ),
+    Gauge(
+        "tile_completeness_ratio",
+        TileHealth,
+        lambda tile: tile.completeness,
+        "Products received of those expected, in the last cycle past its deadline.",
+    ),
+    Gauge(
+        "tile_final_completeness_ratio",
+        TileHealth,
+        lambda tile: tile.final_completeness,
+        "Products received of those expected, in the last final cycle.",
+    ),
+    Gauge(
+        "tile_incomplete_cycles",
+        TileHealth,
+        lambda tile: tile.incomplete_cycles,
+        f"The last final cycles in a row that lack a product, counted up to {MOST_INCOMPLETE_CYCLES}.",
+    ),
+    Gauge(
+        "tile_data_age_seconds",
+        TileHealth,
+        lambda tile: tile.data_age,
+        "Time since the newest valid time, or else since the service's first run.",
+    ),
+    Gauge(
+        "tile_coverage_ratio",
+        TileHealth,
+        lambda tile: tile.covered,
+        "The part of the tile that radars see, in its newest data.",
+    ),
+    Gauge("radars", NetworkUse, lambda network: network.radars, "Radars in the tile's newest list."),
+    Gauge(
+        "radars_dropped",
+        TileHealth,
+        lambda tile: len(tile.radars.dropped) if tile.radars else None,
+        "Radars that usually contribute and are not in the tile's newest list.",
+    ),
+    Gauge("subscriber_backlog_events", Backlog, lambda backlog: backlog.events, "Events that wait for delivery."),
+    Gauge(
+        "subscriber_lag_seconds",
+        Backlog,
+        lambda backlog: backlog.lag,
+        "Age of the oldest event that waits for delivery.",
+    ),
+)
+
+
+class _Reading(NamedTuple):
+    facts: object
+    labels: tuple[str, ...] = ()  # the values for its type's _LABELS
 
 
 class Gauges(Collector):
@@ -56,111 +155,48 @@ class Gauges(Collector):
         self._running_since = service.clock()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        families = {
-            name: GaugeMetricFamily(f"nmqfeed_{name}", meaning, labels=labels)
-            for name, (labels, meaning) in _GAUGES.items()
-        }
-        with suppress(*STORE_FAULTS):  # a broken store is when the first of these matter most
-            for name, labels, value in self._samples():
-                families[name].add_metric(labels, value)
-        return iter(families.values())
+        readings = list(self._readings())
+        return (_family(gauge, readings) for gauge in GAUGES)
 
-    def _samples(self) -> Iterator[Sample]:
-        service, config = self._service, self._service.config
-        yield "healthy", (), not service.health.causes
-        yield "backlog_files", (), service.backlog
-        yield "watch_folders_missing", (), service.missing_folders
+    def _readings(self) -> Iterator[_Reading]:
+        """What cannot be read is left out: a broken store is when the daemon's own state matters most."""
+        service = self._service
+        healthy = not service.health.causes
+        yield _Reading(DaemonState(healthy, backlog=service.backlog, missing_folders=service.missing_folders))
         with suppress(OSError):
-            disk = shutil.disk_usage(config.layout.archive)
-            yield from (("disk_free_bytes", (), disk.free), ("disk_size_bytes", (), disk.total))
-        now = service.clock()
-        self._running_since = min(self._running_since, now)
+            disk = shutil.disk_usage(service.config.layout.archive)
+            yield _Reading(DiskSpace(free=disk.free, size=disk.total))
+        with suppress(*STORE_FAULTS):
+            yield from self._ledger_readings()
+
+    def _ledger_readings(self) -> Iterator[_Reading]:
+        config = self._service.config
+        now = self._service.clock()
+        self._running_since = min(self._running_since, now)  # the clock may have been set back
         with Ledger(config.data_dir, create=False) as ledger:
-            first_run = ledger.get("first_run") or now
-            if first_run > now:  # dated by a clock that ran ahead; nothing would be owed until then
-                first_run = self._running_since
-            yield from _store_samples(ledger, config, now)
+            yield _Reading(store_totals(ledger))
+            for backlog in backlogs(ledger, config, now):
+                yield _Reading(backlog, (backlog.subscriber,))
+            first_run = answerable_since(ledger, running_since=self._running_since, now=now)
             for feed in config.feeds.values():
-                yield from _feed_samples(ledger, feed, first_run, now)
+                yield from _feed_readings(ledger, feed, first_run=first_run, now=now)
 
 
-def _store_samples(ledger: Ledger, config: Config, now: float) -> Iterator[Sample]:
-    yield "archive_files", (), ledger.get("archive_files")
-    yield "archive_size_bytes", (), ledger.get("archive_bytes")
-    count, size = quarantine.totals(ledger)
-    yield from (("quarantine_files", (), count), ("quarantine_size_bytes", (), size))
-    for name in config.subscribers:
-        oldest = outbox.next_for(ledger, name)
-        yield "subscriber_backlog_events", (name,), outbox.backlog(ledger, name)
-        yield "subscriber_lag_seconds", (name,), now - oldest.time if oldest else 0
-
-
-def _feed_samples(ledger: Ledger, feed: Feed, first_run: float, now: float) -> Iterator[Sample]:
-    labels = (feed.name,)
-    yield "feed_last_arrival_timestamp_seconds", labels, arrivals.last_arrival(ledger, feed, now) or first_run
-    yield "feed_cadence_seconds", labels, min(feed.cadences.values())
-    yield "feed_deadline_seconds", labels, feed.deadline
-    yield "feed_silence_limit_seconds", labels, feed.silence_limit
-    latency_ratio = arrivals.latency_ratio(ledger, feed, now)
-    if latency_ratio is not None:
-        yield "feed_latency_ratio", labels, latency_ratio
+def _feed_readings(ledger: Ledger, feed: Feed, *, first_run: float, now: float) -> Iterator[_Reading]:
+    yield _Reading(feed_health(ledger, feed, first_run=first_run, now=now), (feed.name,))
     for tile in feed.tiles:
-        yield from _TileGauges(ledger, feed, tile, first_run, now).samples()
+        health = tile_health(ledger, feed, tile, first_run=first_run, now=now)
+        yield _Reading(health, (feed.name, tile))
+        if health.radars and health.radars.counts:
+            for network, count in health.radars.counts.items():
+                yield _Reading(NetworkUse(count), (feed.name, tile, network))
 
 
-class _TileGauges:
-    """One tile at one moment. Each product is judged in its own cycles, since cadences and deadlines differ."""
-
-    def __init__(self, ledger: Ledger, feed: Feed, tile: str, first_run: float, now: float) -> None:
-        self._ledger, self._feed, self._tile = ledger, feed, tile
-        self._first_run, self._now = first_run, now
-        self._judged: dict[int, TileStatus] = {}
-
-    def samples(self) -> Iterator[Sample]:
-        ledger, feed, tile, now = self._ledger, self._feed, self._tile, self._now
-        labels = feed.name, tile
-        expected = len(feed.products)
-        yield "tile_completeness_ratio", labels, 1 - len(self._missing(grace=0)) / expected
-        yield "tile_final_completeness_ratio", labels, 1 - len(self._missing(feed.grace(tile))) / expected
-        yield "tile_incomplete_cycles", labels, self._incomplete_cycles()
-        newest = newest_valid_time(ledger, feed, now, tile)
-        yield "tile_data_age_seconds", labels, max(0, now - (newest or self._first_run))
-        if newest is None:
-            return
-        covered = self._status(feed.nearest_cycle(newest)).covered
-        if covered is not None:
-            yield "tile_coverage_ratio", labels, covered
-        lists = files.radar_use(ledger, feed.grid.name, tile, newest - RECENT, newest, now)
-        if lists:
-            listed_at, _ = lists[-1]
-            (cycle,) = judge_cycles(ledger, feed, [feed.nearest_cycle(listed_at)], now, tiles=[tile])
-            radars = cycle.tiles[0].radars
-            for network, names in (radars.by_network or {}).items():
-                yield "radars", (*labels, network), len(names)
-            yield "radars_dropped", labels, len(radars.dropped)
-
-    def _status(self, cycle: int) -> TileStatus:
-        if cycle not in self._judged:
-            (judged,) = judge_cycles(self._ledger, self._feed, [cycle], self._now, tiles=[self._tile], dropouts=False)
-            self._judged[cycle] = judged.tiles[0]
-        return self._judged[cycle]
-
-    def _missing(self, grace: float, cycles_back: int = 0) -> list[str]:
-        """The products that lack their last cycle past the deadline and `grace`, or one before it."""
-        missing = []
-        for name, cadence in self._feed.cadences.items():
-            due_until = self._now - self._feed.deadline_for(self._tile, name) - grace
-            cycle = (int(due_until // cadence) - cycles_back) * cadence
-            if cycle >= self._first_run and name in self._status(cycle).missing:
-                missing.append(name)
-        return missing
-
-    def _incomplete_cycles(self) -> int:
-        """Counted for each cadence apart: one missed hourly product is one cycle, though it shows for an hour."""
-        cadences, grace = self._feed.cadences, self._feed.grace(self._tile)
-        unbroken = set(cadences.values())
-        for cycles_back in range(_MOST_INCOMPLETE_CYCLES):
-            unbroken &= {cadences[name] for name in self._missing(grace, cycles_back)}
-            if not unbroken:
-                return cycles_back
-        return _MOST_INCOMPLETE_CYCLES
+def _family(gauge: Gauge[Any], readings: list[_Reading]) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(gauge.name, gauge.meaning, labels=_LABELS.get(gauge.source, ()))
+    for reading in readings:
+        if isinstance(reading.facts, gauge.source):
+            value = gauge.value(reading.facts)
+            if value is not None:
+                family.add_metric(reading.labels, value)
+    return family

@@ -68,7 +68,7 @@ def test_every_option_has_help_and_every_command_is_in_the_manual():
 def test_the_manual_has_every_key_metric_and_reason():
     from nmqfeed.config import feeds, settings, subscribers
     from nmqfeed.formats.model import Reason
-    from nmqfeed.monitoring.gauges import _GAUGES
+    from nmqfeed.monitoring.gauges import GAUGES
     from nmqfeed.monitoring.metrics import Metrics
 
     manual = set(re.findall(r"\w+", "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))))
@@ -81,7 +81,7 @@ def test_the_manual_has_every_key_metric_and_reason():
     keys = {field.alias or name for section in sections for name, field in section.model_fields.items()}
     own = [family for family in Metrics().registry.collect() if family.name.startswith("nmqfeed")]
     metrics = {family.name + {"counter": "_total", "info": "_info"}.get(family.type, "") for family in own}
-    assert keys | set(Reason) | metrics | {f"nmqfeed_{name}" for name in _GAUGES} <= manual
+    assert keys | set(Reason) | metrics | {gauge.name for gauge in GAUGES} <= manual
 
 
 def test_the_public_api_is_these_names():
