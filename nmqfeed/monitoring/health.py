@@ -3,36 +3,50 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from nmqfeed.util import logs
 
 
+class _Step(NamedTuple):
+    what: str
+    stalled_at: float  # by the monotonic clock
+
+
 class Health:
+    """A subject has a problem, which fails /healthz, or a warning, or neither."""
+
     def __init__(self) -> None:
         self.problems: dict[str, str] = {}  # by subject
         self.warnings: dict[str, str] = {}
-        self._steps: dict[object, tuple[str, float]] = {}
+        self._steps: dict[object, _Step] = {}
 
     def report(self, subject: str, message: str | None, *, fatal: bool = True) -> None:
         """Set a subject's trouble, or clear it with None. Only changes are logged."""
-        table, other = (self.problems, self.warnings) if fatal else (self.warnings, self.problems)
-        before = other.pop(subject, None) or table.pop(subject, None)
-        if message:
-            table[subject] = message
-            if message != before:
-                (logs.error if fatal else logs.warning)("trouble", message)
-        elif before:
-            logs.info("recovered", f"no longer so: {before}")
+        old_problem = self.problems.pop(subject, None)
+        old_warning = self.warnings.pop(subject, None)
+        before = old_problem or old_warning
+        if not message:
+            if before:
+                logs.info("recovered", f"no longer so: {before}")
+            return
+        troubles = self.problems if fatal else self.warnings
+        troubles[subject] = message
+        if message != before:
+            log = logs.error if fatal else logs.warning
+            log("trouble", message)
 
     def report_only(self, subject: str, message: str) -> None:
         """For a problem that explains all others, which are then forgotten."""
         self.report(subject, message)
-        self.problems, self.warnings = {subject: message}, {}
+        self.problems = {subject: message}
+        self.warnings = {}
 
     @contextmanager
     def step(self, what: str, allowance: float) -> Iterator[None]:
         """Mark work that has stalled if it takes longer than `allowance`."""
-        self._steps[key := object()] = what, time.monotonic() + allowance
+        key = object()  # several steps may have the same words
+        self._steps[key] = _Step(what, stalled_at=time.monotonic() + allowance)
         try:
             yield
         finally:
@@ -40,7 +54,9 @@ class Health:
 
     @property
     def stalls(self) -> list[str]:
-        return [f"stalled while {what}" for what, deadline in list(self._steps.values()) if time.monotonic() > deadline]
+        steps = list(self._steps.values())  # a copy, since the web server asks from another thread
+        now = time.monotonic()
+        return [f"stalled while {step.what}" for step in steps if now > step.stalled_at]
 
     @property
     def causes(self) -> list[str]:

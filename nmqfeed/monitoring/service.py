@@ -16,7 +16,11 @@ class Service(Protocol):
     def clock(self) -> Clock: ...
     @property
     def health(self) -> Health: ...
+
     @property
-    def backlog(self) -> int: ...
+    def backlog(self) -> int:
+        """How many files wait to be taken in."""
+
     @property
-    def missing_folders(self) -> int: ...
+    def missing_folders(self) -> int:
+        """How many of the watched folders do not exist."""
