@@ -3,24 +3,27 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from typing import ParamSpec, TypeVar
 
 from aiohttp import web
 
+from nmqfeed.web.pictures import Cache
 from nmqfeed.workers.pool import WorkerPool
 
 P = ParamSpec("P")
 T = TypeVar("T")
 _MAX_QUEUED = 100
-_TIMEOUT = 60
-_ABANDON_AFTER = 1  # seconds; work that ends sooner costs less than a new process would
+_TIMEOUT_SECONDS = 60
+_NICENESS = 10
+_ABANDON_AFTER_SECONDS = 1  # work that ends sooner costs less than a new process would
 
 
 class ProcessLane:
     """A process with a low priority, started when it is first needed, and a bounded queue before it."""
 
     def __init__(self) -> None:
-        self._pool = WorkerPool(1, timeout=_TIMEOUT, nice=10)
+        self._pool = WorkerPool(1, timeout=_TIMEOUT_SECONDS, nice=_NICENESS)
         self._queued = 0
 
     async def run(self, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -33,7 +36,7 @@ class ProcessLane:
         try:
             return await asyncio.wrap_future(future)
         except asyncio.CancelledError:  # the client has gone
-            asyncio.get_running_loop().call_later(_ABANDON_AFTER, self._pool.abandon, future)
+            asyncio.get_running_loop().call_later(_ABANDON_AFTER_SECONDS, self._pool.abandon, future)
             raise
         finally:
             self._queued -= 1
@@ -46,7 +49,7 @@ class ThreadLane:
     """Threads apart from asyncio's default ones, which aiohttp needs to send files."""
 
     def __init__(self, name: str, size: int = 1) -> None:
-        self._threads = ThreadPoolExecutor(size, name)
+        self._threads = ThreadPoolExecutor(size, thread_name_prefix=name)
 
     async def run(self, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         def call() -> T:
@@ -59,3 +62,33 @@ class ThreadLane:
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
+
+
+class PictureLane:
+    """A thread that finds a picture's files, a process that draws it, and a cache."""
+
+    def __init__(self) -> None:
+        self.planning = ThreadLane("pictures")
+        self.drawing = ProcessLane()
+        self.cache = Cache()
+
+    def close(self) -> None:
+        self.planning.close()
+        self.drawing.close()
+
+
+class Lanes:
+    """What the status page needs never shares a lane with work that can take long."""
+
+    def __init__(self) -> None:
+        self._opened = ExitStack()
+        keep = self._opened.enter_context
+        self.scrapes = keep(closing(ThreadLane("metrics")))
+        self.downloads = keep(closing(ThreadLane("downloads", size=2)))
+        self.quick_queries = keep(closing(ProcessLane()))
+        self.slow_queries = keep(closing(ProcessLane()))
+        self.page_pictures = keep(closing(PictureLane()))
+        self.other_pictures = keep(closing(PictureLane()))
+
+    def close(self) -> None:
+        self._opened.close()

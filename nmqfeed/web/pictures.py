@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from nmqfeed.catalog import Catalog
 from nmqfeed.queries.pictures import Plan
 
-CACHE_BYTES = 1 << 24  # for the page, and as much for other clients
+CACHE_BYTES = 16 * 2**20  # for the page, and as much for other clients
 
 
 def draw(plan: Plan, catalog: Catalog) -> bytes:
+    """Runs in a worker process, which alone imports numpy and Pillow."""
     from nmqfeed.render.picture import picture
 
     return picture(
@@ -36,28 +37,31 @@ class Cache:
 
     def __init__(self, limit: int = CACHE_BYTES) -> None:
         self._limit = limit
-        self._done: OrderedDict[str, bytes] = OrderedDict()
+        self._pictures: OrderedDict[str, bytes] = OrderedDict()  # the least recently used first
         self._drawings: dict[str, _Drawing] = {}
 
     async def get(self, key: str, make: Callable[[], Awaitable[bytes]]) -> bytes:
-        if key in self._done:
-            self._done.move_to_end(key)
-            return self._done[key]
+        if key in self._pictures:
+            self._pictures.move_to_end(key)
+            return self._pictures[key]
+        png = await self._join_drawing(key, make)
+        self._keep(key, png)
+        return png
+
+    async def _join_drawing(self, key: str, make: Callable[[], Awaitable[bytes]]) -> bytes:
         if key not in self._drawings:
             self._drawings[key] = _Drawing(asyncio.ensure_future(make()))
         drawing = self._drawings[key]
         drawing.clients += 1
         try:
-            png = await asyncio.shield(drawing.task)
+            return await asyncio.shield(drawing.task)  # a client that leaves must not cancel it for the others
         finally:
             drawing.clients -= 1
-            if not drawing.clients:
+            if drawing.clients == 0:
                 drawing.task.cancel()
                 del self._drawings[key]
-        self._keep(key, png)
-        return png
 
     def _keep(self, key: str, png: bytes) -> None:
-        self._done[key] = png
-        while sum(map(len, self._done.values())) > self._limit:
-            self._done.popitem(last=False)
+        self._pictures[key] = png
+        while sum(map(len, self._pictures.values())) > self._limit:
+            self._pictures.popitem(last=False)
