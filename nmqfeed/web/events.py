@@ -7,85 +7,130 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, NoReturn, ParamSpec, TypeVar
 
 from aiohttp import web
 
 from nmqfeed.queries.errors import BadQuestion
+from nmqfeed.queries.events import EventLog, KeptEvents
 from nmqfeed.store.errors import STORE_FAULTS
-from nmqfeed.store.ledger import outbox
-from nmqfeed.store.ledger.connection import Ledger
+from nmqfeed.store.ledger.outbox import Event
+from nmqfeed.util import logs
 
+P = ParamSpec("P")
 T = TypeVar("T")
-_POLL = 0.1  # other processes write events too, so the ledger is asked instead of the pipeline
-_KEEP_ALIVE = 15
-_PAGE = 200
+_POLL_SECONDS = 0.1  # other processes write events too, so the ledger is asked instead of the pipeline
+_KEEP_ALIVE_SECONDS = 15
+_RECONNECT_MILLISECONDS = 2000
+_EVENTS_AT_ONCE = 200
+_HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+_GAP = {"event": "gap", "message": "the events after that ID are no longer kept; ask /api/v1/files"}
+
+
+class Opening(NamedTuple):
+    text: str
+    after_id: int  # the events after this one follow
+
+
+def opening(last_seen: int | None, kept: KeptEvents) -> Opening:
+    """How the stream begins, for a new client or for one that says where it was."""
+    retry = f"retry: {_RECONNECT_MILLISECONDS}\n"
+    if last_seen is None:
+        # The ID alone fires no event, but lets a browser resume even if it is cut off before the first one.
+        return Opening(f"{retry}id: {kept.newest_id}\n\n", after_id=kept.newest_id)
+    if kept.has_gap_after(last_seen):
+        return Opening(f"{retry}\nevent: gap\ndata: {json.dumps(_GAP)}\n\n", after_id=kept.before_oldest)
+    return Opening(f"{retry}\n", after_id=last_seen)
 
 
 class EventStream:
     def __init__(self, data_dir: Path) -> None:
-        self._data_dir, self._thread = data_dir, ThreadPoolExecutor(1)
-        self._newest, self._clients = 0, 0
+        self._log = EventLog(data_dir)
+        self._broadcast = _Broadcast(self._log)
+
+    async def follow(self) -> NoReturn:
+        """A fault here must not take the other routes with it. Clients of the stream come back by themselves."""
+        while True:
+            try:
+                await self._broadcast.poll()
+            except Exception as error:
+                logs.error("events_failed", f"the event stream failed, and starts again ({error!r})")
+            self._broadcast = _Broadcast(self._log)
+
+    async def handle(self, request: web.Request) -> web.StreamResponse:
+        return await self._broadcast.serve(request, _last_seen(request))
+
+
+class _Broadcast:
+    """One poll of the ledger, which wakes all the clients. Each then reads on from its own place in the log."""
+
+    def __init__(self, log: EventLog) -> None:
+        self._log = log
+        self._thread = ThreadPoolExecutor(1)
+        self._clients = 0
+        self._newest_id = 0
         self._news = asyncio.Condition()
 
-    async def _read(self, query: Callable[..., T], *args: object) -> T:
-        def read() -> T:
-            # Opened anew each time, since the data's disk can go and come back.
-            with Ledger(self._data_dir, create=False) as ledger:
-                return query(ledger, *args)
-
-        return await asyncio.wrap_future(self._thread.submit(read))
-
-    async def run(self) -> None:
+    async def poll(self) -> NoReturn:
         try:
             while True:
-                await asyncio.sleep(_POLL)
-                with suppress(*STORE_FAULTS):
-                    if self._clients and (newest := await self._read(outbox.newest_id)) != self._newest:
-                        async with self._news:
-                            self._newest = newest
-                            self._news.notify_all()
+                await asyncio.sleep(_POLL_SECONDS)
+                if self._clients:
+                    with suppress(*STORE_FAULTS):
+                        await self._look_for_news()
         finally:
             self._thread.shutdown()
 
-    async def handle(self, request: web.Request) -> web.StreamResponse:
-        given = (request.headers.get("Last-Event-ID") or request.query.get("last_event_id", "")).strip()
-        if not re.fullmatch(r"\d{0,18}", given):
-            raise BadQuestion(f"Last-Event-ID: {given!r} is not the ID of an event")
-        newest, oldest = await self._read(outbox.newest_id), await self._read(outbox.oldest_id)
-        cursor = int(given or newest)
-        headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
-        response = web.StreamResponse(headers=headers)
+    async def serve(self, request: web.Request, last_seen: int | None) -> web.StreamResponse:
+        start = opening(last_seen, await self._read(self._log.kept))
+        response = web.StreamResponse(headers=_HEADERS)
         await response.prepare(request)
-        # The ID alone fires no event, but lets a browser resume even if it is cut off before the first one.
-        opening = "retry: 2000\n" + ("" if given else f"id: {cursor}\n") + "\n"
-        if cursor and not oldest - 1 <= cursor <= newest:
-            gap = {"event": "gap", "message": "the events after that ID are no longer kept; ask /api/v1/files"}
-            opening += f"event: gap\ndata: {json.dumps(gap)}\n\n"
-            cursor = oldest - 1
         self._clients += 1
         try:
-            await response.write(opening.encode())
-            while True:
-                cursor = await self._send_after(cursor, response)
+            await response.write(start.text.encode())
+            await self._send_for_ever(response, start.after_id)
         except (ConnectionError, *STORE_FAULTS):
             return response  # a client comes back by itself
         finally:
             self._clients -= 1
 
-    async def _send_after(self, cursor: int, response: web.StreamResponse) -> int:
-        known = self._newest
-        if events := await self._read(outbox.after, cursor, _PAGE):
-            await response.write(
-                "".join(
-                    f"id: {e.id}\nevent: {e.body['event']}\ndata: {json.dumps(e.body)}\n\n" for e in events
-                ).encode()
-            )
-            if len(events) == _PAGE:
-                return events[-1].id
+    async def _look_for_news(self) -> None:
+        newest_id = await self._read(self._log.newest_id)
+        if newest_id != self._newest_id:
+            async with self._news:
+                self._newest_id = newest_id
+                self._news.notify_all()
+
+    async def _send_for_ever(self, response: web.StreamResponse, after_id: int) -> NoReturn:
+        while True:
+            known_id = self._newest_id  # noted before reading, so that news during the read is not slept through
+            events = await self._read(self._log.after, after_id, _EVENTS_AT_ONCE)
+            if events:
+                await response.write("".join(map(_message, events)).encode())
+                after_id = events[-1].id
+            if len(events) < _EVENTS_AT_ONCE:
+                await self._wait_for_news(response, known_id)
+
+    async def _wait_for_news(self, response: web.StreamResponse, known_id: int) -> None:
         try:
-            async with asyncio.timeout(_KEEP_ALIVE), self._news:
-                await self._news.wait_for(lambda: self._newest != known)
+            async with asyncio.timeout(_KEEP_ALIVE_SECONDS), self._news:
+                await self._news.wait_for(lambda: self._newest_id != known_id)
         except TimeoutError:
             await response.write(b": still here\n\n")
-        return events[-1].id if events else cursor
+
+    async def _read(self, question: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await asyncio.wrap_future(self._thread.submit(question, *args, **kwargs))
+
+
+def _last_seen(request: web.Request) -> int | None:
+    text = request.headers.get("Last-Event-ID") or request.query.get("last_event_id", "")
+    text = text.strip()
+    if not text:
+        return None
+    if not re.fullmatch(r"\d{1,18}", text):
+        raise BadQuestion(f"Last-Event-ID: {text!r} is not the ID of an event")
+    return int(text)
+
+
+def _message(event: Event) -> str:
+    return f"id: {event.id}\nevent: {event.body['event']}\ndata: {json.dumps(event.body)}\n\n"

@@ -1,0 +1,107 @@
+"""Every route, and who answers it. All are read-only, and a handler gives any slow work to one of the lanes."""
+
+from functools import partial
+from http import HTTPStatus
+from pathlib import Path
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry
+from prometheus_client.exposition import choose_encoder
+
+from nmqfeed.monitoring.service import Service
+from nmqfeed.queries import pictures
+from nmqfeed.web import api
+from nmqfeed.web.downloads import Downloads
+from nmqfeed.web.events import EventStream
+from nmqfeed.web.lanes import Lanes
+from nmqfeed.web.parameters import Parameters
+from nmqfeed.web.pictures import draw
+
+_PAGE_FOLDER = Path(__file__).with_name("page")
+_PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+_FROM_PAGE = "X-Nmqfeed-Page"  # the header with which the status page asks for its pictures
+_PICTURE_PARAMETERS = ("grid", "tile", "product", "level", "time", "width")
+
+
+class Routes:
+    def __init__(self, service: Service, registry: CollectorRegistry, *, lanes: Lanes, events: EventStream) -> None:
+        self._service = service
+        self._registry = registry
+        self._lanes = lanes
+        self._events = events
+        self._downloads = Downloads(service, lanes.downloads)
+        # From memory, so that the page waits for no thread and no disk.
+        self._page_files = {
+            path.name: path.read_bytes() for path in _PAGE_FOLDER.iterdir() if path.suffix in _PAGE_TYPES
+        }
+
+    def table(self) -> list[web.RouteDef]:
+        any_question = "|".join(api.ROUTES)
+        return [
+            web.get("/", self._page),
+            web.get(r"/page/{name:\w+\.(?:js|css)}", self._page),
+            web.get("/healthz", self._health),
+            web.get("/metrics", self._metrics),
+            web.get("/picture.png", self._picture),
+            web.get("/api/v1/events", self._events.handle, allow_head=False),
+            web.get("/api/v1/{question:" + any_question + "}", self._api),
+            web.get("/archive", self._downloads.archive),
+            web.get("/archive/{path:.*}", self._downloads.archive),
+            web.get("/latest/{grid}/{tile}/{product}", self._downloads.latest),
+        ]
+
+    async def _page(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._page_files:
+            raise web.HTTPNotFound
+        return web.Response(
+            body=self._page_files[name],
+            content_type=_PAGE_TYPES[Path(name).suffix],
+            headers={"Cache-Control": "no-cache"},
+        )
+
+    async def _health(self, _: web.Request) -> web.Response:
+        health = self._service.health
+        problems = health.causes
+        body = {
+            "status": "failing" if problems else "ok",
+            "problems": problems,
+            "warnings": list(health.warnings.values()),
+            "backlog": self._service.backlog,
+        }
+        return web.json_response(body, status=HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK)
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        body = await self._lanes.scrapes.run(encode, self._registry)
+        return web.Response(body=body, headers={"Content-Type": content_type})
+
+    async def _api(self, request: web.Request) -> web.Response:
+        config = self._service.config
+        now = self._service.clock()
+        question = request.match_info["question"]
+        given = {key: ",".join(request.query.getall(key)) for key in request.query}  # tile=1&tile=2 is tile=1,2
+        lane = self._lanes.quick_queries if api.is_quick(question, given, config, now) else self._lanes.slow_queries
+        body = await lane.run(api.answer, question, given, config, now)
+        return web.Response(body=body, content_type="application/json", headers={"Cache-Control": "no-store"})
+
+    async def _picture(self, request: web.Request) -> web.Response:
+        config = self._service.config
+        parameters = Parameters(request.query, config, self._service.clock(), allowed=_PICTURE_PARAMETERS)
+        lane = self._lanes.page_pictures if _FROM_PAGE in request.headers else self._lanes.other_pictures
+        plan = await lane.planning.run(
+            pictures.plan,
+            config,
+            parameters.now,
+            grid=parameters.given.get("grid"),
+            tile=parameters.given.get("tile"),
+            product=parameters.given.get("product"),
+            height=parameters.height("level"),
+            time=parameters.time("time"),
+            width=parameters.number("width", default=1400, least=600, most=4000),
+        )
+        headers = {"ETag": f'"{plan.key}"', "Cache-Control": "no-cache"}
+        if plan.key in request.headers.get("If-None-Match", ""):
+            return web.Response(status=HTTPStatus.NOT_MODIFIED, headers=headers)
+        png = await lane.cache.get(plan.key, partial(lane.drawing.run, draw, plan, config.catalog))
+        return web.Response(body=png, content_type="image/png", headers=headers)
