@@ -4,37 +4,42 @@ import atexit
 import gc
 import importlib
 import signal
-import sqlite3
 import sys
 from typing import Any
 
 import click
 
 from nmqfeed import __version__
+from nmqfeed.cli import exits
 from nmqfeed.util.logs import printable
 
-_COMMANDS = (
-    *("run", "check", "demo", "status", "report"),
-    *("inspect", "convert", "derive", "plot"),
-    *("ingest", "export", "verify", "reindex"),
-    *("quarantine", "expire", "subscribers"),
+_COMMANDS = (  # in the order of --help
+    "run",
+    "check",
+    "demo",
+    "status",
+    "report",
+    "inspect",
+    "convert",
+    "derive",
+    "plot",
+    "ingest",
+    "export",
+    "verify",
+    "reindex",
+    "quarantine",
+    "expire",
+    "subscribers",
 )
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
-def _explain(error: Exception) -> tuple[str, int] | None:
-    """The message and exit status for what is the input's or the machine's fault, and so deserves no traceback."""
-    from nmqfeed.bulk.runner import ClusterError
-    from nmqfeed.config import ConfigError
-    from nmqfeed.formats.model import BadFile, Incompatible
-    from nmqfeed.queries.errors import BadQuestion
-    from nmqfeed.store.errors import StoreError, describe
-    from nmqfeed.workers.pool import WorkerDied
-
-    if isinstance(error, ConfigError | BadQuestion):
-        return str(error), 2
-    if isinstance(error, BadFile | Incompatible | ClusterError | WorkerDied | StoreError | OSError | sqlite3.Error):
-        return describe(error), 1
-    return None
+def _prepare_process() -> None:
+    # Imports make many objects and no garbage; the default threshold wastes 0.1 s on them.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # nor need they be collected at the exit
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts and workers are cleared away
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
 
 class _Commands(click.Group):
@@ -42,22 +47,25 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return getattr(importlib.import_module(f"{__name__}.{name}"), name) if name in _COMMANDS else None
+        if name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"{__name__}.{name}")
+        command: click.Command = getattr(module, name)
+        return command
 
     def invoke(self, ctx: click.Context) -> Any:
-        gc.set_threshold(50_000)  # imports make many objects and no garbage; the default wastes 0.1 s on them
-        atexit.register(gc.freeze)
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts and workers are cleared away
-        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        _prepare_process()
         try:
             return super().invoke(ctx)
         except (BrokenPipeError, click.ClickException, click.exceptions.Exit):
-            raise
+            raise  # click deals with these
         except Exception as error:
-            if (explained := _explain(error)) is None:
+            failure = exits.explain(error)
+            if failure is None:
                 raise
-            click.echo("nmqfeed: " + "\n".join(map(printable, explained[0].splitlines())), err=True)
-            ctx.exit(explained[1])
+            lines = [printable(line) for line in failure.message.splitlines()]
+            click.echo("nmqfeed: " + "\n".join(lines), err=True)
+            ctx.exit(failure.exit_status)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

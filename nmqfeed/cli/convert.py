@@ -1,12 +1,13 @@
 """`nmqfeed convert`: join products, and write them in another format."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
+from nmqfeed.catalog.products import Target
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, warnings_as_lines
+from nmqfeed.cli.parsing import Edges
 
 
 @click.command()
@@ -17,10 +18,20 @@ from nmqfeed.cli.output import say, warnings_as_lines
 @options.box
 @options.stitch
 @options.site_catalog
-def convert(inputs: tuple[Path, ...], output: str, config_path: Path | None, **choices: Any) -> None:
+def convert(
+    inputs: tuple[Path, ...],
+    output: str,
+    to: Target,
+    products: tuple[str, ...],
+    box: Edges | None,
+    stitch: bool,
+    config_path: Path | None,
+) -> None:
     """Convert INPUTS of one valid time. Tiles are stitched, levels stacked, and 2-D fields joined."""
-    from nmqfeed.mosaic.convert import convert
+    from nmqfeed.mosaic.convert import convert as convert_files
 
     with warnings_as_lines():
-        for path in convert(inputs, output, _catalog=options.catalog_of(config_path), **choices):
-            say(str(path))
+        catalog = options.catalog_of(config_path)
+        written = convert_files(inputs, output, to, products=products, box=box, stitch=stitch, _catalog=catalog)
+    for path in written:
+        say(str(path))

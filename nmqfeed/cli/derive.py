@@ -1,12 +1,13 @@
 """`nmqfeed derive`: compute the 2-D products from a 3-D grid."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
+from nmqfeed.catalog.products import Target
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, warnings_as_lines
+from nmqfeed.cli.parsing import Edges, Surface
 
 
 @click.command()
@@ -16,10 +17,29 @@ from nmqfeed.cli.output import say, warnings_as_lines
 @options.assumptions
 @options.box
 @options.site_catalog
-def derive(inputs: tuple[Path, ...], output: str, config_path: Path | None, **choices: Any) -> None:
+def derive(
+    inputs: tuple[Path, ...],
+    output: str,
+    to: Target,
+    terrain: Surface | None,
+    freezing_level: Surface | None,
+    minus20_level: Surface | None,
+    box: Edges | None,
+    config_path: Path | None,
+) -> None:
     """Compute 16 2-D products from a 3-D reflectivity grid. INPUTS may be its tiles or its levels."""
-    from nmqfeed.mosaic.convert import derive
+    from nmqfeed.mosaic.convert import derive as derive_files
 
     with warnings_as_lines():
-        for path in derive(inputs, output, _catalog=options.catalog_of(config_path), **choices):
-            say(str(path))
+        written = derive_files(
+            inputs,
+            output,
+            terrain=terrain,
+            freezing_level=freezing_level,
+            minus20_level=minus20_level,
+            to=to,
+            box=box,
+            _catalog=options.catalog_of(config_path),
+        )
+    for path in written:
+        say(str(path))

@@ -1,6 +1,5 @@
 """`nmqfeed expire`: apply the retention rules now."""
 
-import json
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,7 +7,8 @@ from pathlib import Path
 import click
 
 from nmqfeed.cli import options
-from nmqfeed.cli.output import say
+from nmqfeed.cli.output import say, say_json
+from nmqfeed.cli.parsing import TIME
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import deletion, disks
@@ -22,7 +22,7 @@ from nmqfeed.util.units import counted, size_text
 @click.command()
 @options.config
 @click.option("--dry-run", is_flag=True, help="List what would be deleted, and delete nothing.")
-@click.option("--as-of", type=options.TIME, help="With --dry-run: what will be due at this time.")
+@click.option("--as-of", type=TIME, help="With --dry-run: what will be due at this time.")
 @options.as_json
 def expire(config_path: Path, dry_run: bool, as_of: float | None, as_json: bool) -> None:
     """Delete all that the retention rules name. The daemon does so by itself, but only within its allowance."""
@@ -31,18 +31,19 @@ def expire(config_path: Path, dry_run: bool, as_of: float | None, as_json: bool)
     config = options.load_for_writing(config_path)
     now = as_of or time.time()
     disks.require_mounts(config)
-    if dry_run or not (config.layout.ledger).exists():
+    if dry_run or not config.layout.ledger.exists():  # with no ledger nothing is due, and deleting would make one
         with Ledger(config.data_dir) as ledger:
-            total = _list(Plan(ledger, config, now), quiet=as_json)
+            total = _list_and_sum(Plan(ledger, config, now), quiet=as_json)
     else:
-        total = _list(_delete(config, now), quiet=as_json)
+        total = _list_and_sum(_delete(config, now), quiet=as_json)
     if as_json:
-        click.echo(json.dumps({"dry_run": dry_run, "files": total.files, "bytes": total.size}))
+        say_json({"dry_run": dry_run, "files": total.files, "bytes": total.size})
     else:
-        say(f"{'would delete' if dry_run else 'deleted'} {counted(total.files, 'file')} ({size_text(total.size)})")
+        verb = "would delete" if dry_run else "deleted"
+        say(f"{verb} {counted(total.files, 'file')} ({size_text(total.size)})")
 
 
-def _list(expiries: Iterable[Expiry], *, quiet: bool) -> Amount:
+def _list_and_sum(expiries: Iterable[Expiry], *, quiet: bool) -> Amount:
     total = Amount()
     for expiry in expiries:
         total = total.plus(1, expiry.item.size)
@@ -52,6 +53,7 @@ def _list(expiries: Iterable[Expiry], *, quiet: bool) -> Amount:
 
 
 def _delete(config: Config, now: float) -> Iterator[Expiry]:
+    """Yields each file once it has been deleted."""
     _finish_interrupted_commits(config)
     with deletion.opened(config) as deleter:
         with deleter.ledger.snapshot():

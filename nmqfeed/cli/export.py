@@ -2,13 +2,13 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 import click
 
 from nmqfeed.bulk.runner import Runner
-from nmqfeed.cli import options
+from nmqfeed.cli import exits, options
 from nmqfeed.cli.output import Bar, summary
+from nmqfeed.cli.parsing import Edges, Surface
 from nmqfeed.workers.pool import cores
 
 
@@ -22,7 +22,7 @@ from nmqfeed.workers.pool import cores
     "--format", "to", type=options.TARGET, default="cf-netcdf", show_default=True, help="The format to write."
 )
 @click.option("--grid", "grids", multiple=True, metavar="NAME", help="Only this grid; may be repeated.")
-@click.option("--tile", "tiles", multiple=True, metavar="TILE", help="Only this tile; may be repeated.")
+@options.tiles
 @options.products
 @options.stitch
 @options.box
@@ -37,34 +37,39 @@ def export(
     start: float,
     end: float | None,
     output: Path,
+    to: str,
+    grids: tuple[str, ...],
+    tiles: tuple[str, ...],
+    products: tuple[str, ...],
+    stitch: bool,
+    box: Edges | None,
+    fill: bool,
+    terrain: Surface | None,
+    freezing_level: Surface | None,
+    minus20_level: Surface | None,
     workers: int | None,
     scheduler: str | None,
     as_json: bool,
-    **choice: Any,
 ) -> None:
     """Convert a period of the archive. Run again, it writes only what is new or changed."""
-    from nmqfeed.bulk.export import Recipe, export
+    from nmqfeed.bulk.export import Recipe
+    from nmqfeed.bulk.export import export as export_period
     from nmqfeed.queries.choices import checked_period, checked_selection
     from nmqfeed.store.ledger.connection import Ledger
 
     config = options.load_config(config_path)
     start, end = checked_period(start, end, time.time())
-    heights = tuple(choice[key] for key in ("terrain", "freezing_level", "minus20_level"))
-    if not choice["fill"] and any(height is not None for height in heights):
+    heights = (terrain, freezing_level, minus20_level)
+    if not fill and any(height is not None for height in heights):
         raise click.UsageError("terrain and temperature heights are only for --fill")
-    if output.resolve().is_relative_to((config.layout.archive).resolve()):
+    if output.resolve().is_relative_to(config.layout.archive.resolve()):
         raise click.UsageError("the output must not be inside the archive")
     with Ledger(config.data_dir) as ledger:
-        chosen = checked_selection(ledger, config.catalog, choice["grids"], choice["tiles"], choice["products"])
-    recipe = Recipe(
-        config.layout.archive,
-        chosen,
-        choice["to"],
-        choice["stitch"],
-        choice["box"],
-        heights if choice["fill"] else None,
-    )
+        selection = checked_selection(ledger, config.catalog, grids=grids, tiles=tiles, products=products)
+    recipe = Recipe(config.layout.archive, selection, to=to, stitch=stitch, box=box, fill=heights if fill else None)
     with Runner(workers or cores(), scheduler) as runner, Bar("export") as bar:
-        tally = export(config.data_dir, recipe, start, end, output.absolute(), runner, bar)
-    summary(tally, ["written", "unchanged", "failed"], as_json, "the archive has no such files in this period")
-    raise SystemExit(bool(tally["failed"] or not tally.total()))
+        tally = export_period(config.data_dir, recipe, start, end, out=output.absolute(), runner=runner, progress=bar)
+    nothing = "the archive has no such files in this period"
+    summary(tally, ["written", "unchanged", "failed"], as_json=as_json, if_nothing=nothing)
+    if tally["failed"] or tally.total() == 0:
+        raise SystemExit(exits.FAILED)

@@ -7,7 +7,7 @@ import click
 
 from nmqfeed.bulk import backfill
 from nmqfeed.bulk.runner import Runner
-from nmqfeed.cli import options
+from nmqfeed.cli import exits, options
 from nmqfeed.cli.output import Bar, summary
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.task import PRELOAD
@@ -41,5 +41,6 @@ def ingest(
         Bar("ingest") as bar,
     ):
         tally = backfill.ingest(committer, runner, paths, bar, again=again)
-    summary(tally, [*Outcome, "unchanged", "failed"], as_json, "no files were found")
-    raise SystemExit(bool(tally[Outcome.QUARANTINED] or tally["failed"]))
+    summary(tally, [*Outcome, "unchanged", "failed"], as_json=as_json, if_nothing="no files were found")
+    if tally[Outcome.QUARANTINED] or tally["failed"]:
+        raise SystemExit(exits.FAILED)

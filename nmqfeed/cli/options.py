@@ -1,7 +1,6 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the configuration that `--config` names."""
 
 import os
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,63 +10,18 @@ import click
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import SUFFIXES
-from nmqfeed.util.times import parse_time
-from nmqfeed.util.units import parse_height
+from nmqfeed.cli.parsing import BOX, END_TIME, INPUT_FILE, SURFACE, TIME
 
 if TYPE_CHECKING:
     from nmqfeed.config import Config
 
 Decorator = Callable[[Any], Any]
+_ROOT_UID = 0
 
 
-class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
-    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
-        self.name, self._parse = name, parse
+def _together(*decorators: Decorator) -> Decorator:
+    """As if they were written above the command in this order."""
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            return self._parse(value) if isinstance(value, str) else value
-        except ValueError as error:
-            self.fail(str(error), param, ctx)
-
-
-def _box(text: str) -> tuple[float, ...]:
-    try:
-        west, south, east, north = map(float, text.replace(",", " ").split())
-    except ValueError:
-        raise ValueError(f"{text!r} is not four numbers, like -100,33,-94,37") from None
-    if not (-180 <= west < east <= 360 and -90 <= south < north <= 90):
-        raise ValueError(f"{text!r} is not west,south,east,north in degrees, with west longitudes negative")
-    return west, south, east, north
-
-
-def _surface(text: str) -> float | str:
-    try:
-        return parse_height(text)
-    except ValueError:
-        if Path(text).is_file():
-            return str(Path(text).absolute())
-        raise ValueError(f"{text!r} is neither a height, like 3000 or 3km, nor a file") from None
-
-
-def load_config(path: Path) -> "Config":
-    from nmqfeed.config import load
-
-    return load(path)
-
-
-def load_for_writing(path: Path) -> "Config":
-    config = load_config(path)
-    if os.geteuid() == 0 and config.data_dir.exists() and config.data_dir.stat().st_uid != 0:
-        click.echo(f"warning: files made as root may be unwritable for the owner of {config.data_dir}", err=True)
-    return config
-
-
-def catalog_of(path: Path | None) -> Catalog:
-    return load_config(path).catalog if path else Catalog()
-
-
-def together(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -76,56 +30,71 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def period(*, required: bool) -> Decorator:
-    return together(
-        click.option(
-            "--from",
-            "start",
-            type=TIME,
-            required=required,
-            help="UTC: 2011-03-15T12:35, 20110315-123500, 2011-03-15, 2h.",
-        ),
-        click.option("--to", "end", type=END, help="Inclusive; a date means all of that day. Default: now."),
-    )
-
-
-TIME = Parsed("time", lambda text: parse_time(text, time.time()))
-END = Parsed("time", lambda text: parse_time(text, time.time(), end=True))
-HEIGHT = Parsed("height", parse_height)
-TARGET = click.Choice(list(SUFFIXES), case_sensitive=False)
+# The configuration
 
 _config = partial(click.option, "-c", "--config", "config_path", type=click.Path(path_type=Path), metavar="FILE")
 config = _config(required=True, envvar="NMQFEED_CONFIG", help="The configuration. Default: $NMQFEED_CONFIG.")
 site_catalog = _config(help="A configuration, for the site's own grids and aliases.")
 archive = _config(help="Without INPUTS, draw from this archive.")
-as_json = click.option("--json", "as_json", is_flag=True, help="Write JSON, and nothing else, to standard output.")
-box = click.option("--box", type=Parsed("w,s,e,n", _box), help="Keep only this part, in degrees, like -100,33,-94,37.")
-stitch = click.option("--stitch", is_flag=True, help="Place the tiles on the national grid, even if there is only one.")
+
+
+def load_config(path: Path) -> "Config":
+    from nmqfeed.config import load  # slow to import, and the commands on single files can do without it
+
+    return load(path)
+
+
+def load_for_writing(path: Path) -> "Config":
+    loaded = load_config(path)
+    data_dir = loaded.data_dir
+    if os.geteuid() == _ROOT_UID and data_dir.exists() and data_dir.stat().st_uid != _ROOT_UID:
+        click.echo(f"warning: files made as root may be unwritable for the owner of {data_dir}", err=True)
+    return loaded
+
+
+def catalog_of(path: Path | None) -> Catalog:
+    return load_config(path).catalog if path else Catalog()
+
+
+# What to take
+
+
+def period(*, required: bool) -> Decorator:
+    spellings = "UTC: 2011-03-15T12:35, 20110315-123500, 2011-03-15, 2h."
+    return _together(
+        click.option("--from", "start", type=TIME, required=required, help=spellings),
+        click.option("--to", "end", type=END_TIME, help="Inclusive; a date means all of that day. Default: now."),
+    )
+
+
+as_of = click.option("--as-of", type=TIME, help="The picture at this past moment.")
+feeds = click.option("--feed", "feed_names", multiple=True, metavar="NAME", help="Only this feed; may be repeated.")
+tiles = click.option("--tile", "tiles", multiple=True, metavar="TILE", help="Only this tile; may be repeated.")
 products = click.option(
     "--product", "products", multiple=True, metavar="NAME", help="Only this product; may be repeated."
 )
-assumptions = together(
-    *(
-        click.option(name, type=Parsed("height|file", _surface), help=text)
-        for name, text in (
-            ("--terrain", "Above sea level, like 300 or 0.3km, or a grid of it. Default: 0."),
-            ("--freezing-level", "Height of 0 C, likewise. Default: 3km."),
-            ("--minus20-level", "Height of -20 C, likewise. Default: 3km above that of 0 C."),
-        )
-    )
+inputs = click.argument("inputs", nargs=-1, required=True, type=INPUT_FILE)
+
+# What to make of it
+
+TARGET = click.Choice(list(SUFFIXES), case_sensitive=False)
+output = click.option(
+    "-o", "--output", required=True, type=click.Path(), help="A file, gzipped if it ends in .gz; or a folder."
 )
-workers = together(
+as_json = click.option("--json", "as_json", is_flag=True, help="Write JSON, and nothing else, to standard output.")
+box = click.option("--box", type=BOX, help="Keep only this part, in degrees, like -100,33,-94,37.")
+stitch = click.option("--stitch", is_flag=True, help="Place the tiles on the national grid, even if there is only one.")
+assumptions = _together(
+    click.option("--terrain", type=SURFACE, help="Above sea level, like 300 or 0.3km, or a grid of it. Default: 0."),
+    click.option("--freezing-level", type=SURFACE, help="Height of 0 C, likewise. Default: 3km."),
+    click.option("--minus20-level", type=SURFACE, help="Height of -20 C, likewise. Default: 3km above that of 0 C."),
+)
+
+# Where to work
+
+workers = _together(
     click.option(
         "--workers", type=click.IntRange(1, 1024), metavar="N", help="Local processes. Default: one for each core."
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster, which must share the file system."),
 )
-INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
-inputs = click.argument("inputs", nargs=-1, required=True, type=INPUT)
-output = click.option(
-    "-o", "--output", required=True, type=click.Path(), help="A file, gzipped if it ends in .gz; or a folder."
-)
-
-
-feeds = click.option("--feed", "feed_names", multiple=True, metavar="NAME", help="Only this feed; may be repeated.")
-as_of = click.option("--as-of", type=TIME, help="The picture at this past moment.")

@@ -1,4 +1,4 @@
-"""Tables and progress. Text from files is never read as markup."""
+"""Lines, tables, JSON and progress. Text from files is never read as markup."""
 
 import json
 import shutil
@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Self
 
@@ -16,51 +16,72 @@ import click
 from nmqfeed.util.logs import printable
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
     from rich.text import Text
 
-
-def table(headings: Sequence[str], rows: Iterable[Sequence["str | Text"]], *, right: Iterable[str] = ()) -> None:
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    drawn, numbers = Table(box=None, pad_edge=False, header_style="bold"), set(right)
-    for heading in headings:
-        drawn.add_column(Text(heading), justify="right" if heading in numbers else "left", overflow="fold")
-    for row in rows:
-        drawn.add_row(*(Text(printable(cell)) if isinstance(cell, str) else cell for cell in row))
-    console = Console(width=shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000)
-    with console.capture() as captured:
-        console.print(drawn)
-    click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
+_COLUMNS_IN_A_PIPE = 1000  # so that no line is folded
+_PROGRESS_LINE_SECONDS = 10
 
 
 def say(line: str = "") -> None:
     click.echo(printable(line))
 
 
-def summary(tally: Counter[str], keys: Sequence[str], as_json: bool, nothing: str) -> None:
+def say_json(document: Mapping[str, object]) -> None:
+    click.echo(json.dumps(document))
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence["str | Text"]], *, right: Collection[str] = ()) -> None:
+    """`right` has the headings of the columns that are aligned to the right."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    drawn = Table(box=None, pad_edge=False, header_style="bold")
+    for heading in headings:
+        drawn.add_column(Text(heading), justify="right" if heading in right else "left", overflow="fold")
+    for row in rows:
+        cells = [Text(printable(cell)) if isinstance(cell, str) else cell for cell in row]
+        drawn.add_row(*cells)
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else _COLUMNS_IN_A_PIPE
+    console = Console(width=width)
+    with console.capture() as captured:
+        console.print(drawn)
+    lines = [line.rstrip() for line in captured.get().splitlines()]
+    click.echo("\n".join(lines))
+
+
+def summary(tally: Counter[str], keys: Sequence[str], *, as_json: bool, if_nothing: str) -> None:
     if as_json:
-        click.echo(json.dumps({key: tally[key] for key in keys}))
-    else:
-        say(", ".join(f"{tally[key]:,} {key}" for key in keys if tally[key]) or nothing)
+        say_json({key: tally[key] for key in keys})
+        return
+    counts = [f"{tally[key]:,} {key}" for key in keys if tally[key]]
+    say(", ".join(counts) or if_nothing)
+
+
+@contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """A warning is shown every time, and without Python's file name and line."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        click.echo(f"warning: {printable(str(message))}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
 
 
 class Bar:
     """Progress on standard error: a bar on a terminal, and otherwise a line every ten seconds."""
 
     def __init__(self, what: str) -> None:
-        self._what, self._done, self._said = what, 0, time.monotonic()
+        self._what = what
+        self._done = 0
         self._total: int | None = None
-        self._bar = None
-        if sys.stderr.isatty():
-            from rich import progress
-            from rich.console import Console
-
-            columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
-            self._bar = progress.Progress(
-                *columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=sys.stdout.isatty()
-            )
+        self._last_line_at = time.monotonic()
+        self._bar = _terminal_bar() if sys.stderr.isatty() else None
+        if self._bar:
             self._task = self._bar.add_task(what, total=None)
 
     def __enter__(self) -> Self:
@@ -73,28 +94,38 @@ class Bar:
             self._bar.stop()
 
     def expect(self, total: Callable[[], int]) -> None:
+        """Counting can be slow, so the work does not wait for it."""
+
         def count() -> None:
             self._total = total()
-            self.advance(0)
+            self._show()
 
         threading.Thread(target=count, daemon=True).start()
 
     def advance(self, count: int = 1) -> None:
-        if count:
-            self._done += count
-        if self._bar:
-            self._bar.update(self._task, completed=self._done, total=self._total)
-        elif time.monotonic() - self._said > 10:
-            self._said = time.monotonic()
-            self.say(f"{self._what}: {self._done:,}" + (f" of {self._total:,}" if self._total else ""))
+        self._done += count
+        self._show()
 
     def say(self, line: str) -> None:
         print(printable(line), file=sys.stderr)  # rich puts this above the bar
 
+    def _show(self) -> None:
+        if self._bar:
+            self._bar.update(self._task, completed=self._done, total=self._total)
+        elif time.monotonic() - self._last_line_at > _PROGRESS_LINE_SECONDS:
+            self._last_line_at = time.monotonic()
+            of_total = f" of {self._total:,}" if self._total else ""
+            self.say(f"{self._what}: {self._done:,}{of_total}")
 
-@contextmanager
-def warnings_as_lines() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {printable(str(message))}", err=True)
-        yield
+
+def _terminal_bar() -> "Progress":
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    return Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        redirect_stdout=sys.stdout.isatty(),
+    )

@@ -1,6 +1,5 @@
 """`nmqfeed quarantine`: list refused files, or try them again."""
 
-import json
 import time
 from pathlib import Path
 
@@ -8,12 +7,14 @@ import click
 
 from nmqfeed.bulk import backfill
 from nmqfeed.bulk.runner import Runner
-from nmqfeed.cli import options
-from nmqfeed.cli.output import Bar, say, summary, table
+from nmqfeed.cli import exits, options
+from nmqfeed.cli.output import Bar, say, say_json, summary, table
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store.ledger.connection import Ledger
-from nmqfeed.store.quarantine import entries
+from nmqfeed.store.quarantine import Entry, entries
 from nmqfeed.store.records import Outcome
+
+_NOTE_COLUMNS = ("quarantined", "reason", "source", "message")
 
 
 @click.group()
@@ -26,15 +27,19 @@ def quarantine() -> None:
 @options.as_json
 def list_quarantine(config_path: Path, as_json: bool) -> None:
     """List the refused files with their reasons, oldest first."""
-    with Ledger(options.load_config(config_path).data_dir) as ledger:
-        found = [entry.to_json() for entry in entries(ledger)]
-    columns = ["id", "quarantined", "reason", "source", "message"]
+    config = options.load_config(config_path)
+    with Ledger(config.data_dir) as ledger:
+        found = list(entries(ledger))
     if as_json:
-        click.echo(json.dumps({"entries": found}))
+        say_json({"entries": [entry.to_json() for entry in found]})
     elif found:
-        table(columns, ([str(entry[key]) for key in columns] for entry in found), right=["id"])
+        table(["id", *_NOTE_COLUMNS], map(_cells, found), right=["id"])
     else:
         say("the quarantine is empty")
+
+
+def _cells(entry: Entry) -> list[str]:
+    return [str(entry.id), *(str(entry.note[key]) for key in _NOTE_COLUMNS)]
 
 
 @quarantine.command()
@@ -53,13 +58,16 @@ def retry(ids: tuple[int, ...], config_path: Path, everything: bool, reason: str
         Runner(config.workers, timeout=config.decode_timeout) as runner,
         Bar("retry") as bar,
     ):
-        chosen = [
-            entry
-            for entry in entries(committer.ledger)
-            if everything or entry.id in ids or entry.note["reason"] == reason
-        ]
-        if unknown := set(ids) - {entry.id for entry in chosen}:
-            raise click.UsageError(f"the quarantine has no entry {min(unknown)}")
+        chosen = _choose(committer.ledger, ids=ids, reason=reason, everything=everything)
         tally = backfill.retry(committer, runner, chosen, bar)
-    summary(tally, [*Outcome, "failed"], as_json, "there is nothing to try again")
-    raise SystemExit(bool(tally[Outcome.QUARANTINED] or tally["failed"]))
+    summary(tally, [*Outcome, "failed"], as_json=as_json, if_nothing="there is nothing to try again")
+    if tally[Outcome.QUARANTINED] or tally["failed"]:
+        raise SystemExit(exits.FAILED)
+
+
+def _choose(ledger: Ledger, *, ids: tuple[int, ...], reason: str | None, everything: bool) -> list[Entry]:
+    chosen = [entry for entry in entries(ledger) if everything or entry.id in ids or entry.note["reason"] == reason]
+    unknown_ids = set(ids) - {entry.id for entry in chosen}
+    if unknown_ids:
+        raise click.UsageError(f"the quarantine has no entry {min(unknown_ids)}")
+    return chosen

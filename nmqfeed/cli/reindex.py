@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from nmqfeed.bulk.runner import Runner
-from nmqfeed.cli import options
+from nmqfeed.cli import exits, options
 from nmqfeed.cli.output import Bar, summary
 from nmqfeed.store.records import Outcome
 from nmqfeed.workers.pool import cores
@@ -19,10 +19,12 @@ from nmqfeed.workers.pool import cores
 @options.as_json
 def reindex(config_path: Path, new_disk: bool, workers: int | None, scheduler: str | None, as_json: bool) -> None:
     """Rebuild the ledger from the archive. A sound one is only brought into line. Stop the daemon first."""
-    from nmqfeed.bulk.reindex import reindex
+    from nmqfeed.bulk.reindex import reindex as rebuild_ledger
 
     config = options.load_for_writing(config_path)
     with Runner(workers or cores(), scheduler, timeout=config.decode_timeout) as runner, Bar("reindex") as bar:
-        tally = reindex(config, runner, bar, time.time, new_disk=new_disk)
-    summary(tally, ["indexed", *Outcome, "missing", "failed"], as_json, "the ledger already agrees with the archive")
-    raise SystemExit(bool(tally["failed"]))
+        tally = rebuild_ledger(config, runner, bar, time.time, new_disk=new_disk)
+    nothing = "the ledger already agrees with the archive"
+    summary(tally, ["indexed", *Outcome, "missing", "failed"], as_json=as_json, if_nothing=nothing)
+    if tally["failed"]:
+        raise SystemExit(exits.FAILED)

@@ -14,6 +14,7 @@ from rich.text import Text
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, table
+from nmqfeed.cli.parsing import TIME
 from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.config import Config
 from nmqfeed.queries.choices import choose_feeds
@@ -36,7 +37,7 @@ _LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late,
 @click.option(
     "--tile", metavar="TILE", help="With --cycle: explain this tile, with each arrival, revision, warning and radar."
 )
-@click.option("--cycle", type=options.TIME, help="The cycle to explain.")
+@click.option("--cycle", type=TIME, help="The cycle to explain.")
 @options.as_json
 def status(
     config_path: Path,

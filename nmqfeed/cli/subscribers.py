@@ -1,59 +1,33 @@
 """`nmqfeed subscribers`: list, replay, skip or move the events that are owed."""
 
-import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import click
 
 from nmqfeed.bulk import replay as replaying
 from nmqfeed.cli import options
-from nmqfeed.cli.output import say, table
+from nmqfeed.cli.output import say, say_json, table
 from nmqfeed.config import Config
+from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.config.values import not_among
 from nmqfeed.ingest.committer import Committer
+from nmqfeed.queries.answers import Backlog
 from nmqfeed.queries.choices import checked_period
+from nmqfeed.queries.json_forms import to_json
+from nmqfeed.queries.subscribers import all_subscribers
 from nmqfeed.store.ledger import files, outbox
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted
 
-_BATCH = 500  # events in one transaction, during which ingest waits
+_EVENTS_AT_ONCE = 500  # in one transaction, during which ingest waits
 
 
 @click.group()
 def subscribers() -> None:
     """List, replay, skip or move the events that subscribers are owed."""
-
-
-def _known(config: Config, name: str) -> str:
-    if name not in config.subscribers:
-        raise click.UsageError(not_among(name, "subscriber", config.subscribers or ["none is configured"]))
-    return name
-
-
-def _removed_names(ledger: Ledger, config: Config) -> list[str]:
-    return [subscriber.name for subscriber in outbox.removed(ledger, list(config.subscribers), time.time())]
-
-
-def _batches(ledger: Ledger, name: str) -> Iterator[list[outbox.Event]]:
-    batch = outbox.owed(ledger, name, limit=_BATCH)
-    while batch:
-        yield batch
-        batch = outbox.owed(ledger, name, after=batch[-1].id, limit=_BATCH)
-
-
-def _row(ledger: Ledger, name: str, kind: str) -> dict[str, Any]:
-    event = outbox.next_for(ledger, name)
-    return {
-        "name": name,
-        "type": kind,
-        "backlog": outbox.backlog(ledger, name),
-        "since": iso(event.time) if event else None,
-        "next": event.label if event else None,
-    }
 
 
 @subscribers.command("list")
@@ -63,18 +37,15 @@ def list_subscribers(config_path: Path, as_json: bool) -> None:
     """List the subscribers, each with its backlog and its next event, and the removed ones that have a backlog."""
     config = options.load_config(config_path)
     with Ledger(config.data_dir) as ledger:
-        rows = [_row(ledger, name, subscriber.type) for name, subscriber in config.subscribers.items()]
-        removed = outbox.removed(ledger, list(config.subscribers), time.time())
+        found = all_subscribers(ledger, config, time.time())
     if as_json:
-        removed_rows = [one._asdict() | {"kept_until": iso(one.kept_until)} for one in removed]
-        click.echo(json.dumps({"subscribers": rows, "removed": removed_rows}))
+        say_json(to_json(found))
         return
-    if rows:
-        cells = (["" if cell is None else str(cell) for cell in row.values()] for row in rows)
-        table(list(rows[0]), cells, right=["backlog"])
+    if found.configured:
+        table(["name", "type", "backlog", "since", "next"], map(_cells, found.configured), right=["backlog"])
     else:
         say("no subscriber is configured")
-    for subscriber in removed:
+    for subscriber in found.removed:
         say(subscriber.notice)
 
 
@@ -84,10 +55,12 @@ def list_subscribers(config_path: Path, as_json: bool) -> None:
 @options.period(required=True)
 def replay(name: str, config_path: Path, start: float, end: float | None) -> None:
     """Queue a period's events again for the subscriber NAME. The daemon delivers them."""
-    config, now = options.load_for_writing(config_path), time.time()
+    config = options.load_for_writing(config_path)
+    now = time.time()
     start, end = checked_period(start, end, now)
     with Committer(config, time.time) as committer:
-        count = replaying.replay(committer.ledger, config, _known(config, name), start, end, now)
+        _require_configured(config, name)
+        count = replaying.replay(committer.ledger, config, name, start=start, end=end, now=now)
     say(f"queued {counted(count, 'event')} for {name}")
 
 
@@ -101,7 +74,7 @@ def skip(name: str, config_path: Path, everything: bool) -> None:
     with Committer(config, time.time) as committer:
         ledger = committer.ledger
         if name not in _removed_names(ledger, config):
-            _known(config, name)
+            _require_configured(config, name)
         batches = _batches(ledger, name) if everything else [outbox.owed(ledger, name, limit=1)]
         for batch in batches:
             with ledger.transaction():
@@ -118,7 +91,7 @@ def skip(name: str, config_path: Path, everything: bool) -> None:
 def move(old: str, new: str, config_path: Path) -> None:
     """Give the backlog of the removed subscriber OLD to NEW, as far as it passes NEW's filters."""
     config = options.load_for_writing(config_path)
-    subscriber = config.subscribers[_known(config, new)]
+    _require_configured(config, new)
     if old in config.subscribers:
         raise click.UsageError(f"{old} is still configured: only a removed subscriber's backlog can be moved")
     with Committer(config, time.time) as committer:
@@ -126,15 +99,42 @@ def move(old: str, new: str, config_path: Path) -> None:
         removed = _removed_names(ledger, config)
         if old not in removed:
             raise click.UsageError(not_among(old, "removed subscriber", removed or ["none has a backlog"]))
-        count = 0
+        moved = 0
         for batch in _batches(ledger, old):
             with ledger.transaction():
-                for event in batch:
-                    version = files.by_id(ledger, event.file) if event.file else None
-                    if committer.announcer.wants(subscriber, event.body, version):
-                        outbox.move(ledger, event.id, source=old, target=new)
-                        count += 1
+                wanted = [event for event in batch if _passes_filters(committer, config.subscribers[new], event)]
+                for event in wanted:
+                    outbox.move(ledger, event.id, source=old, target=new)
+            moved += len(wanted)
         left = outbox.backlog(ledger, old)
-    say(f"moved {counted(count, 'event')} from {old} to {new}")
+    say(f"moved {counted(moved, 'event')} from {old} to {new}")
     if left:
         say(f"left {counted(left, 'event')} with {old}, which the filters of {new} do not pass")
+
+
+def _cells(backlog: Backlog) -> list[str]:
+    event = backlog.next_event
+    since = iso(event.time) if event else ""
+    label = event.label if event else ""
+    return [backlog.subscriber, backlog.type, str(backlog.events), since, label]
+
+
+def _require_configured(config: Config, name: str) -> None:
+    if name not in config.subscribers:
+        raise click.UsageError(not_among(name, "subscriber", config.subscribers or ["none is configured"]))
+
+
+def _removed_names(ledger: Ledger, config: Config) -> list[str]:
+    return [subscriber.name for subscriber in outbox.removed(ledger, list(config.subscribers), time.time())]
+
+
+def _batches(ledger: Ledger, name: str) -> Iterator[list[outbox.Event]]:
+    batch = outbox.owed(ledger, name, limit=_EVENTS_AT_ONCE)
+    while batch:
+        yield batch
+        batch = outbox.owed(ledger, name, after=batch[-1].id, limit=_EVENTS_AT_ONCE)
+
+
+def _passes_filters(committer: Committer, subscriber: Subscriber, event: outbox.Event) -> bool:
+    version = files.by_id(committer.ledger, event.file) if event.file else None
+    return committer.announcer.wants(subscriber, event.body, version)

@@ -1,0 +1,29 @@
+"""Exit statuses, and the errors that deserve a message instead of a traceback."""
+
+import sqlite3
+from typing import NamedTuple
+
+FAILED = 1  # bad data, or a failed check
+BAD_USAGE = 2  # or a bad configuration
+
+
+class Failure(NamedTuple):
+    message: str
+    exit_status: int
+
+
+def explain(error: Exception) -> Failure | None:
+    """For what is the input's or the machine's fault. None for what is nmqfeed's own."""
+    # Imported only now, so that a command that succeeds does not pay for them.
+    from nmqfeed.bulk.runner import ClusterError
+    from nmqfeed.config import ConfigError
+    from nmqfeed.formats.model import BadFile, Incompatible
+    from nmqfeed.queries.errors import BadQuestion
+    from nmqfeed.store.errors import StoreError, describe
+    from nmqfeed.workers.pool import WorkerDied
+
+    if isinstance(error, ConfigError | BadQuestion):
+        return Failure(str(error), BAD_USAGE)
+    if isinstance(error, BadFile | Incompatible | ClusterError | WorkerDied | StoreError | OSError | sqlite3.Error):
+        return Failure(describe(error), FAILED)
+    return None

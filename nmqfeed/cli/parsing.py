@@ -1,0 +1,57 @@
+"""The types of options' values: times, heights, boxes and surfaces, as people type them."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from nmqfeed.util.times import parse_time
+from nmqfeed.util.units import parse_height
+
+Edges = tuple[float, float, float, float]  # west, south, east and north, in degrees
+Surface = float | str  # a height in metres, or the path of a grid of heights
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    """A value that a function reads. Its ValueError becomes a usage error."""
+
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):  # click also passes values that are already converted
+            return value
+        try:
+            return self._parse(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _parse_box(text: str) -> Edges:
+    try:
+        west, south, east, north = map(float, text.replace(",", " ").split())
+    except ValueError:
+        raise ValueError(f"{text!r} is not four numbers, like -100,33,-94,37") from None
+    if not (-180 <= west < east <= 360 and -90 <= south < north <= 90):
+        raise ValueError(f"{text!r} is not west,south,east,north in degrees, with west longitudes negative")
+    return west, south, east, north
+
+
+def _parse_surface(text: str) -> Surface:
+    try:
+        return parse_height(text)
+    except ValueError:
+        if Path(text).is_file():
+            return str(Path(text).absolute())
+        raise ValueError(f"{text!r} is neither a height, like 3000 or 3km, nor a file") from None
+
+
+TIME = Parsed("time", lambda text: parse_time(text, time.time()))
+END_TIME = Parsed("time", lambda text: parse_time(text, time.time(), end=True))
+HEIGHT = Parsed("height", parse_height)
+BOX = Parsed("w,s,e,n", _parse_box)
+SURFACE = Parsed("height|file", _parse_surface)
+INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
