@@ -1,10 +1,13 @@
 """`nmqfeed demo`: the daemon on a simulated feed."""
 
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
-from nmqfeed.cli import options, output
+from nmqfeed.cli import options
+from nmqfeed.cli.output import say
 
 
 @click.command()
@@ -29,17 +32,14 @@ def demo(folder: Path | None, port: int, seconds: float | None) -> None:
 
     if folder and folder.exists() and any(folder.iterdir()):
         raise click.BadParameter(f"{folder} is not empty", param_hint="--dir")
-    output.say("Simulating an hour of storms on a coarse 8-tile grid. None of this is real weather.")
-    try:
-        with running(folder, port) as session:
-            output.say()
-            show_status(options.load_config(session.config_path))
-            output.say()
-            output.say(f"Status page: {session.url}")
-            output.say(f"Metrics:     {session.url}metrics")
-            output.say(f"Daemon log:  {session.log_path}")
-            output.say(f"Try:         {session.command} status -c {session.config_path}")
-            output.say("New files go on arriving. Ctrl-C stops the demo." if seconds is None else "")
-            session.feed(seconds)
-    except KeyboardInterrupt:
-        pass
+    say("Simulating an hour of storms on a coarse 8-tile grid. None of this is real weather.")
+    with suppress(KeyboardInterrupt), running(folder, port) as session:
+        say()
+        show_status(options.load_config(session.config_path), time.time())
+        say()
+        say(f"Status page: {session.url}")
+        say(f"Metrics:     {session.url}metrics")
+        say(f"Daemon log:  {session.log_path}")
+        say(f"Try:         {session.command} status -c {session.config_path}")
+        say("New files go on arriving. Ctrl-C stops the demo." if seconds is None else "")
+        session.feed(seconds)

@@ -2,22 +2,27 @@
 
 import csv
 import itertools
-import json
 import sys
 import time
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import click
 
 from nmqfeed.catalog import tile_name
 from nmqfeed.cli import options
-from nmqfeed.cli.output import say, table
+from nmqfeed.cli.output import say, say_json, table
+from nmqfeed.completeness.report_row import Outage, ReportRow
+from nmqfeed.config import Config
 from nmqfeed.queries.availability import availability_report
 from nmqfeed.queries.choices import checked_period, choose_feeds
+from nmqfeed.queries.json_forms import to_json
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.times import iso
 from nmqfeed.util.units import counted, duration_text
+
+_NUMBER_HEADINGS = ("cycles", "complete", "on time", "delayed", "late", "backfilled", "p50", "p90", "p99", "outages")
 
 
 @click.command()
@@ -25,7 +30,7 @@ from nmqfeed.util.units import counted, duration_text
 @options.period(required=True)
 @options.as_of
 @options.feeds
-@click.option("--tile", "tiles", multiple=True, metavar="TILE", help="Only this tile; may be repeated.")
+@options.tiles
 @options.products
 @options.as_json
 @click.option("--csv", "as_csv", is_flag=True, help="Write CSV.")
@@ -43,68 +48,84 @@ def report(
     """Report gaps, availability and latency. There is a row for each tile and product."""
     if as_json and as_csv:
         raise click.UsageError("choose --json or --csv")
-    config, now = options.load_config(config_path), time.time() if as_of is None else as_of
-    start, end = checked_period(start, end, now)
-    names = {
-        kind.name
-        for feed in config.feeds.values()
-        for word in products
-        if (kind := config.catalog.product(word, feed.grid.name))
-    }
+    config = options.load_config(config_path)
+    now = time.time() if as_of is None else as_of
+    period = checked_period(start, end, now)
     with Ledger(config.data_dir) as ledger:
-        found = (
-            row
-            for feed in choose_feeds(config.feeds, feed_names)
-            for row in availability_report(ledger, feed, start, end, now)
+        answer = availability_report(
+            ledger,
+            choose_feeds(config.feeds, feed_names),
+            period,
+            now,
+            tiles=_tiles_meant(config, tiles) if tiles else None,
+            products=_products_meant(config, products) if products else None,
         )
-        rows = [
-            row.to_json()
-            for row in found
-            if (not tiles or any(tile_name(word, [row.tile]) for word in tiles))
-            and (not products or row.product in names)
-        ]
-    if not rows:
+    if not answer.rows:
         raise click.UsageError("no feed expects such a tile and product")
     if as_json:
-        click.echo(json.dumps({"from": iso(start), "to": iso(end), "rows": rows}))
-    elif as_csv:  # every text in it is a name from the configuration, which cannot begin a formula
-        writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(
-            row | {"outages": " ".join(f"{gap['from']}/{gap['to']}" for gap in row["outages"])} for row in rows
-        )
+        say_json(to_json(answer))
+    elif as_csv:
+        _write_csv(answer.rows)
     else:
-        _print_report(rows)
+        table(["feed", "tile", "product", *_NUMBER_HEADINGS], map(_cells, answer.rows), right=_NUMBER_HEADINGS)
+        for _, rows_of_tile in itertools.groupby(answer.rows, lambda row: (row.feed, row.tile)):
+            _print_outages(list(rows_of_tile))
 
 
-def _print_report(rows: list[dict[str, Any]]) -> None:
-    numbers = ["cycles", "complete", "on time", "delayed", "late", "backfilled", "p50", "p90", "p99", "outages"]
+def _tiles_meant(config: Config, words: Sequence[str]) -> set[str]:
+    tiles = {tile for feed in config.feeds.values() for tile in feed.tiles}
+    return {tile for tile in tiles for word in words if tile_name(word, [tile])}
 
-    def cells(row: dict[str, Any]) -> list[str]:
-        # Rounded down, so that 100.00% means no gap at all.
-        shares = [
-            "-" if (x := row[f"{key}_percent"]) is None else f"{x * 100 // 1 / 100:.2f}%"
-            for key in ("complete", "on_time")
-        ]
-        latencies = ["-" if (x := row[f"latency_p{p}"]) is None else duration_text(x) for p in (50, 90, 99)]
-        counts = [str(row[key]) for key in ("delayed", "late", "backfilled")]
-        return [
-            row["feed"],
-            row["tile"],
-            row["product"],
-            str(row["cycles"]),
-            *shares,
-            *counts,
-            *latencies,
-            str(len(row["outages"])),
-        ]
 
-    table(["feed", "tile", "product", *numbers], map(cells, rows), right=numbers)
-    for (feed, tile), group in itertools.groupby(rows, lambda row: (row["feed"], row["tile"])):
-        own, gaps = list(group), dict[tuple[str, str, int], list[str]]()
-        for row in own:
-            for gap in row["outages"]:
-                gaps.setdefault((gap["from"], gap["to"], gap["cycles"]), []).append(row["product"])
-        for (first, last, count), lacking in sorted(gaps.items()):
-            what = "every product" if len(lacking) == len(own) > 1 else ", ".join(lacking)
-            say(f"outage: {feed} tile {tile}, {first} to {last} ({counted(count, 'cycle')}): {what}")
+def _products_meant(config: Config, words: Sequence[str]) -> set[str]:
+    """A word can mean another product on each grid."""
+    kinds = [config.catalog.product(word, feed.grid.name) for feed in config.feeds.values() for word in words]
+    return {kind.name for kind in kinds if kind}
+
+
+def _write_csv(rows: Sequence[ReportRow]) -> None:
+    """The columns are the keys of the JSON. Every text is a name from the configuration, so none begins a formula."""
+    writer = csv.DictWriter(sys.stdout, fieldnames=list(to_json(rows[0])), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        outages = " ".join(f"{iso(outage.first)}/{iso(outage.last)}" for outage in row.outages)
+        writer.writerow(to_json(row) | {"outages": outages})
+
+
+def _cells(row: ReportRow) -> list[str]:
+    latencies = [duration_text(latency) for latency in row.latencies] if row.latencies else ["-", "-", "-"]
+    return [
+        row.feed,
+        row.tile,
+        row.product,
+        str(row.cycles),
+        _percent_text(row.complete_percent),
+        _percent_text(row.on_time_percent),
+        str(row.delayed),
+        str(row.late),
+        str(row.backfilled),
+        *latencies,
+        str(len(row.outages)),
+    ]
+
+
+def _percent_text(percent: float | None) -> str:
+    """Rounded down, so that 100.00% means no gap at all."""
+    if percent is None:
+        return "-"
+    hundredths = percent * 100 // 1
+    return f"{hundredths / 100:.2f}%"
+
+
+def _print_outages(rows: Sequence[ReportRow]) -> None:
+    """Of one tile. The products that had the same outage share a line."""
+    products_by_outage: defaultdict[Outage, list[str]] = defaultdict(list)
+    for row in rows:
+        for outage in row.outages:
+            products_by_outage[outage].append(row.product)
+    where = f"{rows[0].feed} tile {rows[0].tile}"
+    for outage, products in sorted(products_by_outage.items()):
+        when = f"{iso(outage.first)} to {iso(outage.last)} ({counted(outage.cycles, 'cycle')})"
+        is_all_of_several = len(rows) > 1 and len(products) == len(rows)
+        what = "every product" if is_all_of_several else ", ".join(products)
+        say(f"outage: {where}, {when}: {what}")

@@ -1,84 +1,115 @@
 """The same rules as in `rules`, summed over a long period, on arrays: a month is over a million files."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nmqfeed.catalog.feed import Feed, cycle_of
-from nmqfeed.util.times import iso
+from nmqfeed.completeness.report_row import Latencies, Outage, ReportRow
 
 Floats = NDArray[np.float64]
-PERCENTILES = (50, 90, 99)
+_NEVER = np.inf  # as the time of an arrival
 
 
-@dataclass(frozen=True)
-class Availability:
-    feed: str
-    tile: str
-    product: str
-    cycles: int  # whose deadline has passed
-    complete: int
-    on_time: int
-    delayed: int
-    late: int
-    latencies: list[float] | None  # at PERCENTILES, in seconds after the cycle's time
-    outages: list[tuple[int, int, int]]  # first cycle, last cycle, number of cycles
+class SeriesTimes(NamedTuple):
+    """The files of one series. Each array has an element for each file."""
 
-    def to_json(self) -> dict[str, Any]:
-        backfilled = self.complete - self.on_time - self.delayed - self.late
-        judged = self.cycles - backfilled  # backfill is neither on time nor late
-        return {
-            "feed": self.feed,
-            "tile": self.tile,
-            "product": self.product,
-            "cycles": self.cycles,
-            "complete": self.complete,
-            "on_time": self.on_time,
-            "delayed": self.delayed,
-            "late": self.late,
-            "backfilled": backfilled,
-            "complete_percent": round(100 * self.complete / self.cycles, 3) if self.cycles else None,
-            "on_time_percent": round(100 * (self.on_time + self.delayed) / judged, 3) if judged else None,
-            **{f"latency_p{p}": self.latencies and round(self.latencies[i], 1) for i, p in enumerate(PERCENTILES)},
-            "outages": [{"from": iso(first), "to": iso(last), "cycles": count} for first, last, count in self.outages],
-        }
+    level: int | None
+    valid_time: Floats
+    arrived: Floats
+    live: Floats  # NaN for a file that came only as backfill
+
+
+class _FirstArrivals(NamedTuple):
+    """Each array has an element for each cycle."""
+
+    by_any_route: Floats
+    live: Floats
+
+    @classmethod
+    def never(cls, cycles: range) -> "_FirstArrivals":
+        return cls(np.full(len(cycles), _NEVER), np.full(len(cycles), _NEVER))
 
 
 def availability(
-    feed: Feed, tile: str, product: str, held: Iterable[tuple[int | None, Floats]], start: float, end: float, now: float
-) -> Availability:
-    """`held` has, for each series, its level and a row of (valid time, arrival, live arrival or NaN) for each file."""
-    cadence, deadline = feed.cadences[product], feed.deadline_for(tile, product)
-    first = math.ceil(start / cadence) * cadence
-    count = max(0, math.floor((min(end, now - deadline) - first) / cadence) + 1)
-    earliest: dict[int | None, Floats] = {}
-    for level, rows in held:
-        slots = (cycle_of(rows[:, 0].astype(np.int64), cadence) - first) // cadence  # type: ignore[arg-type]
-        inside: Any = (slots >= 0) & (slots < count)
-        times = earliest.setdefault(level, np.full((2, count), np.inf))
-        for column in (0, 1):
-            moments = rows[inside, column + 1]
-            np.minimum.at(times[column], slots[inside], np.where(moments <= now, moments, np.inf))  # type: ignore[index]
-    whole = earliest.get(None, np.full((2, count), np.inf))
-    if all(level in earliest for level in feed.grid.levels):
-        whole = np.minimum(whole, np.max([earliest[level] for level in feed.grid.levels], axis=0))
-    cycles = first + cadence * np.arange(count)
-    present, latency = np.isfinite(whole[0]), (whole[1] - cycles)[np.isfinite(whole[1])]
-    on_time, late = int((latency <= deadline).sum()), int((latency > deadline + feed.grace(tile)).sum())
-    edges = np.flatnonzero(np.diff(present, prepend=True, append=True)).reshape(-1, 2).tolist()
-    return Availability(
-        feed.name,
-        tile,
-        product,
-        count,
-        int(present.sum()),
-        on_time,
-        latency.size - on_time - late,
-        late,
-        np.percentile(latency, PERCENTILES).tolist() if latency.size else None,
-        [(first + cadence * begin, first + cadence * (stop - 1), stop - begin) for begin, stop in edges],
+    feed: Feed, tile: str, product: str, *, held: Iterable[SeriesTimes], start: float, end: float, now: float
+) -> ReportRow:
+    """Of the cycles from `start` to `end` whose deadline has passed at `now`."""
+    deadline = feed.deadline_for(tile, product)
+    cycles = _cycles(start, min(end, now - deadline), feed.cadences[product])
+    by_level = _first_arrivals_by_level(held, cycles, now)
+    whole = _arrivals_of_whole_product(by_level, feed.grid.levels, cycles)
+
+    is_complete = np.isfinite(whole.by_any_route)
+    came_live = np.isfinite(whole.live)
+    cycle_times = np.arange(cycles.start, cycles.stop, cycles.step)
+    latencies = whole.live[came_live] - cycle_times[came_live]
+    on_time = int((latencies <= deadline).sum())
+    late = int((latencies > deadline + feed.grace(tile)).sum())
+    return ReportRow(
+        feed=feed.name,
+        tile=tile,
+        product=product,
+        cycles=len(cycles),
+        complete=int(is_complete.sum()),
+        on_time=on_time,
+        delayed=latencies.size - on_time - late,
+        late=late,
+        latencies=_percentiles(latencies),
+        outages=_outages(is_complete, cycles),
     )
+
+
+def _cycles(start: float, end: float, cadence: int) -> range:
+    first = math.ceil(start / cadence) * cadence
+    return range(first, math.floor(end) + 1, cadence)
+
+
+def _first_arrivals_by_level(
+    held: Iterable[SeriesTimes], cycles: range, now: float
+) -> dict[int | None, _FirstArrivals]:
+    by_level: dict[int | None, _FirstArrivals] = {}
+    for series in held:
+        first = by_level.setdefault(series.level, _FirstArrivals.never(cycles))
+        # `cycle_of` is plain arithmetic, so it works on a whole array too.
+        cycle_of_file = cycle_of(series.valid_time.astype(np.int64), cycles.step)  # type: ignore[arg-type]
+        index = np.asarray((cycle_of_file - cycles.start) // cycles.step)
+        in_period = (index >= 0) & (index < len(cycles))
+        for earliest, times in ((first.by_any_route, series.arrived), (first.live, series.live)):
+            counts = in_period & (times <= now)  # never so for NaN
+            np.minimum.at(earliest, index[counts], times[counts])
+    return by_level
+
+
+def _arrivals_of_whole_product(
+    by_level: Mapping[int | None, _FirstArrivals], levels: Sequence[int], cycles: range
+) -> _FirstArrivals:
+    """A product is there with a file that holds all of it, or with the last of its levels, whichever is sooner."""
+    in_one_file = by_level.get(None, _FirstArrivals.never(cycles))
+    if not all(level in by_level for level in levels):
+        return in_one_file
+    last_level = np.max([by_level[level].by_any_route for level in levels], axis=0)
+    last_live_level = np.max([by_level[level].live for level in levels], axis=0)
+    return _FirstArrivals(
+        by_any_route=np.minimum(in_one_file.by_any_route, last_level),
+        live=np.minimum(in_one_file.live, last_live_level),
+    )
+
+
+def _percentiles(latencies: Floats) -> Latencies | None:
+    if not latencies.size:
+        return None
+    p50, p90, p99 = np.percentile(latencies, (50, 90, 99)).tolist()
+    return Latencies(p50=round(p50, 1), p90=round(p90, 1), p99=round(p99, 1))
+
+
+def _outages(is_complete: NDArray[np.bool_], cycles: range) -> list[Outage]:
+    # With a complete cycle added at each end, the changes come in pairs: an outage begins, and it is over.
+    changes = np.flatnonzero(np.diff(is_complete, prepend=True, append=True))
+    return [
+        Outage(first=cycles[begins], last=cycles[is_over - 1], cycles=is_over - begins)
+        for begins, is_over in changes.reshape(-1, 2).tolist()
+    ]

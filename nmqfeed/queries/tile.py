@@ -1,67 +1,75 @@
 """Everything about one tile in one cycle."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
 
 from nmqfeed.catalog import tile_name
 from nmqfeed.catalog.feed import Feed
+from nmqfeed.completeness.rules import TileStatus
+from nmqfeed.completeness.versions import by_file
 from nmqfeed.config.values import not_among
-from nmqfeed.queries.cycles import judge_cycles
+from nmqfeed.queries.answers import ArrivalDetail, FieldStatistics, FileDetail, TileDetail
+from nmqfeed.queries.cycles import judge_tile
 from nmqfeed.queries.errors import BadQuestion
-from nmqfeed.queries.files import describe_file
+from nmqfeed.queries.files import archived_file
 from nmqfeed.store import naming
 from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
-from nmqfeed.store.records import Series, Version, succession
-from nmqfeed.util.times import iso, iso_or_none
-
-if TYPE_CHECKING:
-    pass
+from nmqfeed.store.records import Arrival, Outcome, Version, succession
 
 
-def tile_detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, time: float, now: float) -> dict[str, Any]:
-    """Everything about one tile in the cycle that `time` belongs to, from the first feed that has the tile."""
-    feed, tile = next(((f, tile) for f in feeds if (tile := tile_name(tile_word, f.tiles))), (None, None))
-    if feed is None or tile is None:
-        raise BadQuestion(not_among(tile_word, "tile", {tile: None for feed in feeds for tile in feed.tiles}))
-    cycle = feed.nearest_cycle(int(time))
-    (status,) = judge_cycles(ledger, feed, [cycle], now, tiles=[tile])[0].tiles
+def tile_detail(ledger: Ledger, feeds: Sequence[Feed], tile_word: str, *, time: float, now: float) -> TileDetail:
+    """Of the cycle that `time` belongs to, from the first feed that has the tile."""
+    for feed in feeds:
+        tile = tile_name(tile_word, feed.tiles)
+        if tile:
+            cycle = feed.nearest_cycle(int(time))
+            status = judge_tile(ledger, feed, tile, cycle=cycle, now=now)
+            details = list(_file_details(ledger, status, cycle, now))
+            return TileDetail(feed=feed, cycle=cycle, status=status, files=details)
+    known_tiles = dict.fromkeys(tile for feed in feeds for tile in feed.tiles)
+    raise BadQuestion(not_among(tile_word, "tile", known_tiles))
+
+
+def shown_as_current(versions: Sequence[Version]) -> Version:
+    """Among the versions of one file that had arrived by some moment.
+
+    The ledger's own choice goes first. A release that knew no creation times may have chosen otherwise than
+    `succession` does, and the archive's tree follows its choice.
+    """
+    for version in versions:
+        if version.current:
+            return version
+    return succession(versions)[-1]
+
+
+def arrival_details(arrivals: Sequence[Arrival], *, version_number: int, cycle: int) -> list[ArrivalDetail]:
+    """The outcomes go by the order of arrival, which need not be the order in which the files were processed."""
+    first_outcome = Outcome.ARCHIVED if version_number == 1 else Outcome.REVISED
+    details = []
+    for index, arrival in enumerate(arrivals):
+        outcome = first_outcome if index == 0 else Outcome.DUPLICATE
+        details.append(ArrivalDetail(arrival, latency=round(arrival.time - cycle, 1), outcome=outcome))
+    return details
+
+
+def _file_details(ledger: Ledger, status: TileStatus, cycle: int, now: float) -> Iterator[FileDetail]:
     timeliness = {timing.version.id: timing.timeliness for timing in status.timings}
-    slots: defaultdict[tuple[Series, int], list[Version]] = defaultdict(list)
-    for version in status.versions:
-        slots[version.series, version.valid_time].append(version)
-    described = []
-    for _, versions in sorted(slots.items(), key=lambda slot: naming.folder(*slot[0]) + slot[0][0].format):
-        # A release that knew no creation times may have chosen otherwise, and the archive's tree follows its choice.
-        current = next((version for version in versions if version.current), succession(versions)[-1])
+    for versions in sorted(by_file(status.versions), key=_folder_and_format):
+        current = shown_as_current(versions)
         for number, version in enumerate(versions, 1):
             statistics, warnings = files.findings(ledger, version)
-            arrivals = [
-                asdict(arrival)
-                | {
-                    "time": iso(arrival.time),
-                    "created": iso_or_none(arrival.created),
-                    "latency": round(arrival.time - cycle, 1),
-                }
-                | {"outcome": "duplicate" if index else "revised" if number > 1 else "archived"}
-                for index, arrival in enumerate(files.arrivals(ledger, version))
-                if arrival.time <= now
-            ]
-            described.append(
-                describe_file(version)
-                | {
-                    "version": number,
-                    "current": version is current,
-                    "timeliness": timeliness.get(version.id),
-                    "statistics": {
-                        name: dict(zip(("units", "valid_cells", "min", "max"), values, strict=True))
-                        for name, values in statistics.items()
-                    },
-                    "warnings": warnings,
-                    "arrivals": arrivals,
-                }
+            arrivals = [arrival for arrival in files.arrivals(ledger, version) if arrival.time <= now]
+            yield FileDetail(
+                # The path is where the file lies today, even if it was still the current one at `now`.
+                file=archived_file(version)._replace(current=version is current),
+                version_number=number,
+                timeliness=timeliness.get(version.id),
+                statistics={name: FieldStatistics(*values) for name, values in statistics.items()},
+                warnings=warnings,
+                arrivals=arrival_details(arrivals, version_number=number, cycle=cycle),
             )
-    about = {"feed": feed.name, "grid": feed.grid.name, "time": iso(cycle)}
-    return about | status.to_json() | {"radar_ids": status.radars.by_network, "files": described}
+
+
+def _folder_and_format(versions: Sequence[Version]) -> str:
+    first = versions[0]
+    return naming.folder(first.series, first.valid_time) + first.series.format

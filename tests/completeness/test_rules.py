@@ -5,8 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nmqfeed.catalog.feed import cycle_of
+from nmqfeed.queries.answers import Period
 from nmqfeed.queries.availability import availability_report
 from nmqfeed.queries.cycles import cycles_in_range, recent_cycles
+from nmqfeed.queries.json_forms import to_json
 from nmqfeed.store.ledger.connection import Ledger
 from tests import writers
 from tests.harness import Site, tree
@@ -30,10 +32,8 @@ def pick(status, *keys):
 
 def report(site, start=T0, end=T0):
     with Ledger(site.data) as ledger:
-        (feed,) = site.config.feeds.values()
-        return {
-            (row.tile, row.product): row.to_json() for row in availability_report(ledger, feed, start, end, site.now)
-        }
+        rows = availability_report(ledger, site.config.feeds.values(), Period(start, end), site.now).rows
+    return {(row.tile, row.product): to_json(row) for row in rows}
 
 
 def test_a_file_belongs_to_the_cycle_of_its_valid_time():
@@ -190,7 +190,8 @@ def test_any_order_and_any_duplicates_give_the_same_status_and_archive(tmp_path_
             for path, raw in tree(site.archive).items()
         }
         assert len(held) == len(tree(site.archive)) == len({which for which, *_ in arrivals})
-        results.append(([cycles(site, T0 + now) for now in (60, 600, 1000, 9000)], held, report(site)))
-        for number, name in itertools.product((1, 2), ("cref", "vil", "mrefl_mosaic")):
-            assert report(site)[str(number), name]["complete"] == (name not in tile(site, site.now, number)["missing"])
+        rows = report(site)
+        results.append(([cycles(site, T0 + now) for now in (60, 600, 1000, 9000)], held, rows))
+        for status, name in itertools.product(cycles(site, site.now)[0]["tiles"], ("cref", "vil", "mrefl_mosaic")):
+            assert rows[status["tile"], name]["complete"] == (name not in status["missing"])
     assert results[0] == results[1]

@@ -8,6 +8,7 @@ import yaml
 
 from nmqfeed.config import load
 from nmqfeed.queries import arrivals
+from nmqfeed.queries.answers import Period
 from nmqfeed.queries.availability import availability_report
 from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
@@ -137,5 +138,5 @@ def test_the_mrms_example_tells_the_usual_delays_from_30_minutes_more(tmp_path):
             series = Series("mrms", "CONUS", name, "grib2", None, (name,), False)
             record(ledger, series, START, usual.get(name, 3 * MINUTE))
             record(ledger, series, START + HOUR, usual.get(name, 3 * MINUTE) + 30 * MINUTE)
-        rows = list(availability_report(ledger, feed, START, START + HOUR, START + DAY))
+        rows = availability_report(ledger, [feed], Period(START, START + HOUR), START + DAY).rows
     assert [(row.on_time, row.delayed, row.late) for row in rows] == [(1, 0, 1)] * 5

@@ -1,0 +1,92 @@
+"""What `nmqfeed status` prints: a feed's cycles as a table, and the radars of each tile's newest data."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from rich.text import Text
+
+from nmqfeed.catalog.feed import Feed
+from nmqfeed.cli.output import say, table
+from nmqfeed.cli.tile_text import lacking_text
+from nmqfeed.completeness.radars import Radars
+from nmqfeed.completeness.rules import CycleStatus, TileStatus
+from nmqfeed.util.times import iso
+
+_STYLES = {"complete": "green", "pending": "dim", "partial": "yellow", "missing": "bold red"}
+_LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late, D delayed, R revised, * not final"
+_CYCLES_IN_A_TABLE = 288  # a day of NMQ; a table is held in memory until it is printed
+
+
+def print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> list[TileStatus]:
+    """Returns the newest status with any data, for each tile that has one."""
+    newest: dict[str, TileStatus] = {}
+    any_printed = False
+    for page in _pages(cycles):
+        table([f"cycle ({feed.name})", "state", *feed.tiles], map(_cycle_row, page))
+        any_printed = True
+        for cycle in page:
+            _print_what_is_overdue(cycle)
+            newest.update({tile.tile: tile for tile in cycle.tiles if tile.versions})
+    if any_printed:
+        say(_LEGEND)
+    return [newest[name] for name in feed.tiles if name in newest]
+
+
+def print_radars(tiles: Iterable[TileStatus]) -> None:
+    table(["tile", "newest data", "covered", "radars", "Canadian", "dropped out"], map(_radar_row, tiles))
+
+
+def _pages(cycles: Iterable[CycleStatus]) -> Iterator[list[CycleStatus]]:
+    remaining = iter(cycles)
+    while page := list(itertools.islice(remaining, _CYCLES_IN_A_TABLE)):
+        yield page
+
+
+def _cycle_row(cycle: CycleStatus) -> list[Text]:
+    return [Text(iso(cycle.time)), Text(cycle.state, _STYLES[cycle.state]), *map(_tile_cell, cycle.tiles)]
+
+
+def _tile_cell(tile: TileStatus) -> Text:
+    return Text(f"{_state_sign(tile)} {_marks(tile)}".strip(), _STYLES[tile.state])
+
+
+def _state_sign(tile: TileStatus) -> str:
+    count = f"{tile.received}/{len(tile.expected)}"
+    match tile.state:
+        case "complete":
+            return "ok"
+        case "missing":
+            return "--"
+        case "partial":
+            return count
+        case "pending":
+            return f"..{count}" if tile.received else ".."
+
+
+def _marks(tile: TileStatus) -> str:
+    marks = {"L": tile.products("late"), "D": tile.products("delayed"), "R": tile.revised, "*": not tile.final}
+    return "".join(mark for mark, applies in marks.items() if applies)
+
+
+def _print_what_is_overdue(cycle: CycleStatus) -> None:
+    for tile in cycle.tiles:
+        if tile.overdue and tile.state != "missing":
+            say(f"{iso(cycle.time)} tile {tile.tile} lacks {lacking_text(tile.overdue, tile.missing_levels)}")
+
+
+def _radar_row(tile: TileStatus) -> list[str]:
+    counts = tile.radars.counts
+    return [
+        tile.tile,
+        iso(tile.versions[-1].valid_time),
+        "-" if tile.covered is None else f"{tile.covered:.1%}",
+        str(sum(counts.values())) if counts else "-",
+        _canadian_cell(tile.radars),
+        " ".join(tile.radars.dropped),
+    ]
+
+
+def _canadian_cell(radars: Radars) -> str:
+    if radars.canadian_valid_time:
+        return f"{radars.canadian}, 30m older"
+    return radars.canadian or "-"
