@@ -144,14 +144,33 @@ def judge(
     Radars that have dropped out are looked for only on the tiles that are in `radar_use`.
     """
     holdings = _holdings_by_cycle_and_tile(feed, versions, now)
+    tile_terms = [_terms_of(feed, tile) for tile in tiles]
     judged = []
     for cycle in cycles:
         statuses = []
-        for tile in tiles:
-            held = holdings.get((cycle, tile), {})
-            statuses.append(_judge_tile(feed, tile, cycle, held=held, now=now, radar_use=radar_use.get(tile)))
+        for terms in tile_terms:
+            held = holdings.get((cycle, terms.tile), {})
+            statuses.append(_judge_tile(feed, terms, cycle, held=held, now=now, radar_use=radar_use.get(terms.tile)))
         judged.append(CycleStatus(feed, cycle, statuses))
     return judged
+
+
+class _Terms(NamedTuple):
+    """What holds for a tile in every cycle, and so is worked out once."""
+
+    tile: str
+    deadlines: dict[str, float]  # by product, in seconds after a cycle's time
+    grace: float
+    near_canada: bool
+
+
+def _terms_of(feed: Feed, tile: str) -> _Terms:
+    return _Terms(
+        tile=tile,
+        deadlines={name: feed.deadline_for(tile, name) for name in feed.products},
+        grace=feed.grace(tile),
+        near_canada=feed.grid.tiles[tile].canadian,
+    )
 
 
 def _holdings_by_cycle_and_tile(
@@ -166,36 +185,37 @@ def _holdings_by_cycle_and_tile(
 
 
 def _judge_tile(
-    feed: Feed, tile: str, cycle: int, *, held: Holdings, now: float, radar_use: RadarUse | None
+    feed: Feed, terms: _Terms, cycle: int, *, held: Holdings, now: float, radar_use: RadarUse | None
 ) -> TileStatus:
     expected = feed.due(cycle)
-    deadlines = {name: cycle + feed.deadline_for(tile, name) for name in expected}
+    deadlines = {name: cycle + terms.deadlines[name] for name in expected}
     last_deadline = max(deadlines.values())
-    grace = feed.grace(tile)
+    final_at = last_deadline + terms.grace
 
     counted = _counted_holdings(feed, expected, held)
     missing_levels = _missing_levels(counted, feed.grid.levels)
     missing = [name for name in expected if name not in counted or name in missing_levels]
     overdue = [name for name in missing if now >= deadlines[name]]
+    revised = {name: revisions(own) for name, own in counted.items()}
 
     versions = _distinct_versions(held)
     current = current_versions(versions)
     return TileStatus(
-        tile=tile,
+        tile=terms.tile,
         state=tile_state(missing=missing, overdue=overdue, holds_any=bool(counted)),
-        final=now >= last_deadline + grace,
+        final=now >= final_at,
         deadline=last_deadline,
-        final_at=last_deadline + grace,
+        final_at=final_at,
         expected=expected,
         missing=missing,
         overdue=overdue,
         missing_levels=missing_levels,
-        revised=[name for name, own in counted.items() if revisions(own)],
+        revised=[name for name, own in revised.items() if own],
         extra=sorted(held.keys() - expected),
-        timings=_timings(counted, feed.grid.levels, deadlines=deadlines, grace=grace, now=now),
+        timings=_timings(counted, revised, feed.grid.levels, deadlines=deadlines, grace=terms.grace, now=now),
         versions=versions,
         covered=coverage(feed, current),
-        radars=judge_radars(current, cycle, near_canada=feed.grid.tiles[tile].canadian, use=radar_use),
+        radars=judge_radars(current, cycle, near_canada=terms.near_canada, use=radar_use),
     )
 
 
@@ -221,12 +241,18 @@ def _missing_levels(counted: Holdings, levels: Sequence[int]) -> dict[str, list[
 
 
 def _timings(
-    counted: Holdings, levels: Sequence[int], *, deadlines: Mapping[str, float], grace: float, now: float
+    counted: Holdings,
+    revised: Holdings,
+    levels: Sequence[int],
+    *,
+    deadlines: Mapping[str, float],
+    grace: float,
+    now: float,
 ) -> list[Timing]:
     timings = []
     for name, versions in counted.items():
         news = first_live(versions, levels, now)
-        for revision in revisions(versions):
+        for revision in revised[name]:
             if revision not in news:  # a revision of backfill can be the first to come live
                 news.append(revision)
         for version in news:

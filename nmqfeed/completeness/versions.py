@@ -20,12 +20,16 @@ def current_versions(versions: Iterable[Version]) -> list[Version]:
     return [succession(own)[-1] if len(own) > 1 else own[0] for own in by_file(versions)]
 
 
-def revisions(versions: Sequence[Version]) -> list[Version]:
+def revisions(versions: Iterable[Version]) -> list[Version]:
     """All but the first version of each file. `versions` are in the order of arrival."""
-    if len(versions) == 1:  # as for nearly every product, so it is worth the short cut
-        return []
-    first_ids = {own[0].id for own in by_file(versions)}
-    return [version for version in versions if version.id not in first_ids]
+    seen_files = set()
+    later = []
+    for version in versions:
+        file = (version.series, version.valid_time)
+        if file in seen_files:
+            later.append(version)
+        seen_files.add(file)
+    return later
 
 
 def lacking_levels(versions: Iterable[Version], levels: Sequence[int]) -> list[int]:
