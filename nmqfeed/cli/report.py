@@ -13,7 +13,7 @@ import click
 from nmqfeed.catalog import tile_name
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say, say_json, table
-from nmqfeed.completeness.report_row import Outage, ReportRow
+from nmqfeed.completeness.report_row import Outage, ReportRow, Share
 from nmqfeed.config import Config
 from nmqfeed.queries.availability import availability_report
 from nmqfeed.queries.choices import checked_period, choose_feeds
@@ -99,8 +99,8 @@ def _cells(row: ReportRow) -> list[str]:
         row.tile,
         row.product,
         str(row.cycles),
-        _percent_text(row.complete_percent),
-        _percent_text(row.on_time_percent),
+        percent_text(row.complete_share),
+        percent_text(row.on_time_share),
         str(row.delayed),
         str(row.late),
         str(row.backfilled),
@@ -109,11 +109,11 @@ def _cells(row: ReportRow) -> list[str]:
     ]
 
 
-def _percent_text(percent: float | None) -> str:
+def percent_text(share: Share) -> str:
     """Rounded down, so that 100.00% means no gap at all."""
-    if percent is None:
+    if share.whole == 0:
         return "-"
-    hundredths = percent * 100 // 1
+    hundredths = 10_000 * share.part // share.whole
     return f"{hundredths / 100:.2f}%"
 
 

@@ -19,6 +19,15 @@ class Latencies(NamedTuple):
     p99: float
 
 
+class Share(NamedTuple):
+    part: int
+    whole: int
+
+    @property
+    def percent(self) -> float | None:
+        return round(100 * self.part / self.whole, 3) if self.whole else None
+
+
 class ReportRow(NamedTuple):
     """One product on one tile, over a period."""
 
@@ -38,14 +47,10 @@ class ReportRow(NamedTuple):
         return self.complete - self.on_time - self.delayed - self.late
 
     @property
-    def complete_percent(self) -> float | None:
-        return _percent(self.complete, self.cycles)
+    def complete_share(self) -> Share:
+        return Share(self.complete, self.cycles)
 
     @property
-    def on_time_percent(self) -> float | None:
+    def on_time_share(self) -> Share:
         """A wait for the Canadian data counts as on time. Backfill is neither on time nor late."""
-        return _percent(self.on_time + self.delayed, self.cycles - self.backfilled)
-
-
-def _percent(part: int, whole: int) -> float | None:
-    return round(100 * part / whole, 3) if whole else None
+        return Share(self.on_time + self.delayed, self.cycles - self.backfilled)

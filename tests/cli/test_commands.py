@@ -5,9 +5,12 @@ import subprocess
 import sys
 
 import click
+import pytest
 
 import nmqfeed as package
 from nmqfeed.cli import main
+from nmqfeed.cli.report import percent_text
+from nmqfeed.completeness.report_row import Share
 from tests.harness import ROOT, nmqfeed
 from tests.writers import T0, hmrg, netcdf, volume
 
@@ -49,6 +52,14 @@ def test_the_report_in_three_forms(site):
         "tile 2, 2011-03-15T12:30:00Z to 2011-03-15T12:35:00Z (2 cycles): every product"
         in site.run("report", *RANGE).stdout
     )
+
+
+@pytest.mark.parametrize(
+    ("part", "whole", "text"),
+    [(0, 0, "-"), (2, 3, "66.66%"), (641, 1000, "64.10%"), (263_519, 263_520, "99.99%"), (7, 7, "100.00%")],
+)
+def test_a_share_is_rounded_down_exactly(part, whole, text):
+    assert percent_text(Share(part, whole)) == text
 
 
 def commands(group, path=()):

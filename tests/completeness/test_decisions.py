@@ -194,4 +194,4 @@ def test_availability_of_one_cycle(held, complete, latency):
 )
 def test_a_report_counts_only_cycles_past_their_deadline(start, now, cycles):
     row = availability(FEED, "1", "cref", held=[], start=start, end=950, now=now)
-    assert (row.cycles, row.complete_percent) == (cycles, 0 if cycles else None)
+    assert (row.cycles, row.complete_share.percent) == (cycles, 0 if cycles else None)
