@@ -3,15 +3,29 @@
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime
+from typing import NamedTuple
 
-from nmqfeed.util.units import parse_duration
+from nmqfeed.util.units import DAY as DAY
+from nmqfeed.util.units import MINUTE, parse_duration
 
 Clock = Callable[[], float]
-DAY = 86400
 
-_CLOCK, _ZONE = r"(\d\d|\d(?=:))(?::?(\d\d)(?::?(\d\d)(\.\d+)?)?)?", r" ?(?:Z|([+ -]\d\d:?(?:\d\d)?))?"
-_SPELLED = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?)(?:[T _-]+{_CLOCK})?{_ZONE}")
-_COMPACT = re.compile(rf"(\d{{4}})(\d\d)(\d\d)(?:[T _.-]?{_CLOCK})?{_ZONE}")
+_DAYS_AGO = {"TODAY": 0, "YESTERDAY": 1}
+_LATEST = 2**33  # in the year 2242
+
+_TIME_OF_DAY = r"(?P<hour>\d\d|\d(?=:))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?P<fraction>\.\d+)?)?)?"
+_ZONE = r" ?(?:Z|(?P<zone>[+ -]\d\d:?(?:\d\d)?))?"
+# 2011-03-15T12:35Z
+_SEPARATED = re.compile(rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)(?:[T _-]+{_TIME_OF_DAY})?{_ZONE}")
+# 20110315-123500
+_COMPACT = re.compile(rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?:[T _.-]?{_TIME_OF_DAY})?{_ZONE}")
+# 15 MAR 2011 12:35, or 3/15/2011
+_YEAR_LAST = re.compile(r"(?P<first>\d\d?|[A-Z]+)[-/. ]+(?P<second>\d\d?|[A-Z]+)[-/., ]+(?P<year>\d{4}),?(?P<rest>.*)")
+# CREF.20110315.1235.gz
+_IN_FILE_NAME = re.compile(
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)"
+    r"[-._T]?(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)?(?!\d)"
+)
 _MONTHS = (
     "JANUARY",
     "FEBRUARY",
@@ -26,7 +40,13 @@ _MONTHS = (
     "NOVEMBER",
     "DECEMBER",
 )
-_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)(\d\d)(\d\d)[-._T]?(\d\d)(\d\d)(\d\d)?(?!\d)")
+
+
+class NamedTime(NamedTuple):
+    """The time that a file's name gives."""
+
+    time: int
+    precision: int  # in seconds: some names stop at the minute
 
 
 def to_datetime(time: float) -> datetime:
@@ -46,56 +66,77 @@ def stamp(time: float) -> str:
     return f"{to_datetime(time):%Y%m%d-%H%M%S}"
 
 
-def _year_first(word: str) -> str:
-    """Turn round a date that ends with its year, where it can mean only one day."""
-    if not (found := re.fullmatch(r"(\d\d?|[A-Z]+)[-/. ]+(\d\d?|[A-Z]+)[-/., ]+(\d{4}),?(.*)", word)):
-        return word
-    one, other = found[1], found[2]
-    named = {
-        part: str(number)
-        for part in (one, other)
-        for number, name in enumerate(_MONTHS, 1)
-        if len(part) > 2 and name.startswith(part)
-    }
-    dates = {
-        f"{found[3]}-{int(named.get(month, month))}-{int(day)}"
-        for month, day in ((one, other), (other, one))
-        if day.isdigit() and (month in named or (month.isdigit() and int(month) <= 12))
-    }
-    return dates.pop() + found[4] if len(dates) == 1 else word
+def time_in_name(name: str) -> NamedTime | None:
+    found = _IN_FILE_NAME.search(name)
+    if not found:
+        return None
+    try:
+        time = _timestamp(found, zone="Z")
+    except ValueError:
+        return None
+    return NamedTime(int(time), precision=1 if found["second"] else MINUTE)
 
 
 def parse_time(text: str, now: float, *, end: bool = False) -> float:
     """Read a time, in UTC unless it names a zone. With `end`, a bare date means that day's last second."""
-    word = _year_first(re.sub(r"UTC$|GMT$", "Z", text.strip().upper()))
-    days_ago = {"TODAY": 0, "YESTERDAY": 1}.get(word)
+    word = re.sub(r"UTC$|GMT$", "Z", text.strip().upper())
+    into_day = DAY - 1 if end else 0
+    if word == "NOW":
+        return now
+    if word in _DAYS_AGO:
+        return (now // DAY - _DAYS_AGO[word]) * DAY + into_day
     try:
-        if word == "NOW":
-            return now
-        if days_ago is not None:
-            return (now // DAY - days_ago) * DAY + (DAY - 1 if end else 0)
-        if found := _SPELLED.fullmatch(word) or _COMPACT.fullmatch(word):
-            year, month, day, hour, minute, second = (int(part or 0) for part in found.groups()[:6])
-            zone = (found[8] or "Z").replace(" ", "+")  # a URL turns an unescaped + into a blank
-            moment = datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}{zone}")
-            time = moment.timestamp() + float(found[7] or 0) + (DAY - 1 if end and found[4] is None else 0)
-        else:
-            time = now - parse_duration(word.removeprefix("-").removesuffix("AGO"))
-        if 0 <= time < 2**33:
-            return time
+        time = _date_or_age(_year_first(word), now, into_day)
     except ValueError:
-        pass
-    raise ValueError(
-        f"{text!r} is not a time: write it like 2011-03-15T12:35Z, 20110315-123500, 2011-03-15 or 2h (ago), after 1970"
-    )
+        time = None
+    if time is None or not 0 <= time < _LATEST:
+        raise ValueError(
+            f"{text!r} is not a time:"
+            " write it like 2011-03-15T12:35Z, 20110315-123500, 2011-03-15 or 2h (ago), after 1970"
+        )
+    return time
 
 
-def time_in_name(name: str) -> tuple[int, int] | None:
-    """The time in a file name and its precision in seconds, if there is one."""
-    if not (found := _IN_NAME.search(name)):
-        return None
-    year, month, day, hour, minute, second = (int(part or 0) for part in found.groups())
-    try:
-        return int(datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()), 1 if found[6] else 60
-    except ValueError:
-        return None
+def _date_or_age(word: str, now: float, into_day: int) -> float:
+    """A date without a time of day stands for `into_day` seconds after its midnight."""
+    found = _SEPARATED.fullmatch(word) or _COMPACT.fullmatch(word)
+    if not found:
+        age = parse_duration(word.removeprefix("-").removesuffix("AGO"))
+        return now - age
+    zone = (found["zone"] or "Z").replace(" ", "+")  # a URL turns an unescaped + into a blank
+    time = _timestamp(found, zone)
+    if found["hour"] is None:
+        return time + into_day
+    return time + float(found["fraction"] or 0)
+
+
+def _timestamp(found: re.Match[str], zone: str) -> float:
+    """Raises ValueError for a day or a time of day that does not exist."""
+    year, month, day = (int(found[name]) for name in ("year", "month", "day"))
+    hour, minute, second = (int(found[name] or 0) for name in ("hour", "minute", "second"))
+    return datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}{zone}").timestamp()
+
+
+def _year_first(word: str) -> str:
+    """Turn round a date that ends with its year, where it can mean only one day. 03/04/2011 is left to be refused."""
+    found = _YEAR_LAST.fullmatch(word)
+    if not found:
+        return word
+    readings = set()
+    for month_text, day_text in (found.group("first", "second"), found.group("second", "first")):
+        month = _month_number(month_text)
+        if month is not None and day_text.isdigit():
+            readings.add(f"{found['year']}-{month}-{int(day_text)}")
+    if len(readings) != 1:
+        return word
+    return readings.pop() + found["rest"]
+
+
+def _month_number(text: str) -> int | None:
+    """From a number, or from at least three letters of a name."""
+    if text.isdigit():
+        return int(text) if int(text) <= len(_MONTHS) else None
+    for number, name in enumerate(_MONTHS, 1):
+        if len(text) >= 3 and name.startswith(text):
+            return number
+    return None
