@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+_NO_HARD_LINK = (errno.EXDEV, errno.EPERM, errno.EOPNOTSUPP)  # another file system, or one that allows none
+_DRAFT_NAME_LENGTH = 200  # of the target's name, so that the draft's stays within the limit of 255
+
 
 def sync(path: Path) -> None:
     """Flush a file, or a folder's list of names, to the disk."""
@@ -19,24 +22,27 @@ def sync(path: Path) -> None:
 
 
 def make_folders(folder: Path) -> None:
-    if not folder.is_dir():
-        make_folders(folder.parent)
-        folder.mkdir(exist_ok=True)
-        sync(folder.parent)
+    """Like `mkdir -p`, with each new name flushed."""
+    if folder.is_dir():
+        return
+    make_folders(folder.parent)
+    folder.mkdir(exist_ok=True)
+    sync(folder.parent)
 
 
 def make_writable(folder: Path) -> None:
     """Make the folder if need be, and raise if files cannot be put in it."""
     make_folders(folder)
-    if not os.access(folder, os.W_OK | os.X_OK):
-        if os.statvfs(folder).f_flag & os.ST_RDONLY:
-            raise OSError(errno.EROFS, os.strerror(errno.EROFS), str(folder))
-        raise PermissionError(errno.EACCES, "the folder cannot be written", str(folder))
+    if os.access(folder, os.W_OK | os.X_OK):
+        return
+    if os.statvfs(folder).f_flag & os.ST_RDONLY:
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS), str(folder))
+    raise PermissionError(errno.EACCES, "the folder cannot be written", str(folder))
 
 
 def _draft_of(target: Path) -> Path:
     """Always the same name, so that a repeat clears away what a killed process left."""
-    return target.with_name(f".{target.name[-200:]}.part")
+    return target.with_name(f".{target.name[-_DRAFT_NAME_LENGTH:]}.part")
 
 
 def link(source: Path, target: Path) -> None:
@@ -44,16 +50,18 @@ def link(source: Path, target: Path) -> None:
     make_folders(target.parent)
     draft = _draft_of(target)
     try:
+        draft.unlink(missing_ok=True)
+        # A link cannot take a name that is in use, so then it is made under another and renamed.
+        new_name = draft if target.exists() else target
         try:
-            draft.unlink(missing_ok=True)
-            os.link(source, draft if (taken := target.exists()) else target)
+            os.link(source, new_name)
         except OSError as error:
-            if error.errno not in (errno.EXDEV, errno.EPERM, errno.EOPNOTSUPP):
+            if error.errno not in _NO_HARD_LINK:
                 raise
-            taken = True
+            new_name = draft
             shutil.copy2(source, draft)
             sync(draft)
-        if taken:
+        if new_name == draft:
             draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
@@ -66,18 +74,24 @@ def replacing(target: Path) -> Iterator[Path]:
     make_folders(target.parent)
     draft = _draft_of(target)
     draft.unlink(missing_ok=True)
+    # A second writer of the same target unlinks our draft and makes its own under that name. Ours is held open so
+    # that we notice, and neither publish nor delete the other's half-written file.
     with draft.open("xb") as ours:
         try:
             yield draft
-            if not os.fstat(ours.fileno()).st_nlink:
+            if not _has_a_name(ours.fileno()):
                 raise OSError(errno.EBUSY, "another process is writing the same file", str(target))
             os.fsync(ours.fileno())
             draft.replace(target)
             sync(target.parent)
         except BaseException:
-            if os.fstat(ours.fileno()).st_nlink:
+            if _has_a_name(ours.fileno()):
                 draft.unlink(missing_ok=True)
             raise
+
+
+def _has_a_name(descriptor: int) -> bool:
+    return os.fstat(descriptor).st_nlink > 0
 
 
 @contextmanager
@@ -94,6 +108,10 @@ def open_regular(path: str | os.PathLike[str]) -> Iterator[int]:
 
 def chunks(descriptor: int, start: int, end: int, size: int = 1 << 18) -> Iterator[bytes]:
     """Bytes `start` to `end` of an open file, or as many as it has."""
-    while start < end and (chunk := os.pread(descriptor, min(size, end - start), start)):
-        start += len(chunk)
+    position = start
+    while position < end:
+        chunk = os.pread(descriptor, min(size, end - position), position)
+        if not chunk:
+            return
+        position += len(chunk)
         yield chunk

@@ -23,10 +23,17 @@ def _read_table(table: Path) -> list[Mount]:
     mounts = []
     for line in lines:
         fields = line.split()
-        if len(fields) >= 3 and not fields[0].startswith("#") and fields[1].startswith("/"):
-            point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[1])  # a blank is \040
-            mounts.append(Mount(Path(point), fields[2]))
+        if len(fields) < 3:
+            continue
+        device, point, file_system = fields[:3]
+        if not device.startswith("#") and point.startswith("/"):  # swap has no mount point
+            mounts.append(Mount(Path(_unescape(point)), file_system))
     return mounts
+
+
+def _unescape(field: str) -> str:
+    r"""The tables write awkward characters in octal: a blank is \040."""
+    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
 
 
 def _holding(path: Path, mounts: list[Mount]) -> list[Mount]:
@@ -38,7 +45,10 @@ def _holding(path: Path, mounts: list[Mount]) -> list[Mount]:
 
 def is_remote(path: Path) -> bool:
     mounts = _holding(path, _read_table(_MOUNTED))
-    return bool(mounts) and mounts[-1].type.startswith(_REMOTE_TYPES)
+    if not mounts:
+        return False
+    innermost = mounts[-1]
+    return innermost.type.startswith(_REMOTE_TYPES)
 
 
 def is_mounted(point: Path) -> bool:
