@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 from nmqfeed.catalog.grids import MRMS, MRMS_TILES, NMQ, Geometry, Grid, Tile
 from nmqfeed.catalog.products import NMQ_PRODUCTS, ProductType, mrms_products
@@ -17,18 +18,34 @@ def fold(name: str) -> str:
 
 def tile_name(text: str, known: Iterable[str]) -> str | None:
     """The known tile that `6`, `tile6` or `conus` means."""
-    spellings = (fold(text), fold(text).removeprefix("tile").lstrip("_0"))
-    return next((tile for tile in known if fold(tile) in spellings), None)
+    whole = fold(text)
+    number = whole.removeprefix("tile").lstrip("_0")
+    for tile in known:
+        if fold(tile) in (whole, number):
+            return tile
+    return None
 
 
 @cache
-def _nmq_names() -> dict[str, ProductType]:
+def _nmq_by_name() -> dict[str, ProductType]:
     return {fold(name): kind for kind in NMQ_PRODUCTS.values() for name in (kind.name, *kind.header_names)}
 
 
 @cache
-def _mrms_names() -> dict[str, ProductType]:
+def _mrms_by_name() -> dict[str, ProductType]:
     return {fold(kind.name): kind for kind in mrms_products().values()}
+
+
+def _published_product(folded_name: str, grid: str | None) -> ProductType | None:
+    if grid == MRMS.name:
+        return _mrms_by_name().get(folded_name) or _nmq_by_name().get(folded_name)
+    return _nmq_by_name().get(folded_name) or _mrms_by_name().get(folded_name)
+
+
+class KnownTile(NamedTuple):
+    grid: Grid
+    tile: str
+    geometry: Geometry  # exact, where a header's is rounded
 
 
 @dataclass(frozen=True)
@@ -42,23 +59,35 @@ class Catalog:
     def grids(self) -> dict[str, Grid]:
         return {grid.name: grid for grid in (NMQ, MRMS_TILES, MRMS, *self.site_grids)}
 
-    def locate(self, geometry: Geometry, tolerance: float) -> tuple[Grid, str, Geometry] | None:
-        """The grid and tile of a header's geometry, and that tile's exact geometry."""
+    def locate(self, geometry: Geometry, tolerance: float) -> KnownTile | None:
+        """The tile that has a header's geometry, to within `tolerance` degrees."""
         for grid in self.grids.values():
             for name, tile in grid.tiles.items():
                 for known in tile.geometries:
                     if known.matches(geometry, tolerance):
-                        return grid, name, known
+                        return KnownTile(grid, name, known)
         return None
 
     def product(self, name: str, grid: str | None = None) -> ProductType | None:
         """The product that a header or a person means. VIL, SHI and POSH are in both tables, so `grid` picks."""
-        site = {fold(key): product for alias, product in self.aliases.items() for key in (product, alias)}
-        key = fold(site.get(fold(name), name))
-        tables = (_mrms_names, _nmq_names) if grid == MRMS.name else (_nmq_names, _mrms_names)
-        known = tables[0]().get(key) or tables[1]().get(key)
-        return known or (ProductType(site[key], site[key]) if key in site else None)
+        site_names = self._site_names()
+        key = fold(site_names.get(fold(name), name))
+        published = _published_product(key, grid)
+        if published:
+            return published
+        if key in site_names:
+            return ProductType(name=site_names[key], title=site_names[key])
+        return None
+
+    def _site_names(self) -> dict[str, str]:
+        """The product for each name that the site declares. An alias also declares the product that it stands for."""
+        names = {}
+        for alias, product in self.aliases.items():
+            names[fold(product)] = product
+            names[fold(alias)] = product
+        return names
 
     def product_name(self, word: str, grid: str | None = None) -> str:
         """The name of the product that a word means, or the word itself if it means none."""
-        return kind.name if (kind := self.product(word, grid)) else word
+        kind = self.product(word, grid)
+        return kind.name if kind else word

@@ -16,6 +16,8 @@ def cycle_of(valid_time: int, cadence: int) -> int:
 
 @dataclass(frozen=True)
 class Feed:
+    """Cadences, deadlines and delays are in seconds. A deadline counts from the cycle's time."""
+
     name: str
     grid: Grid
     tiles: tuple[str, ...]
@@ -30,21 +32,28 @@ class Feed:
 
     @cached_property
     def cadences(self) -> dict[str, int]:
-        return {
-            name: self.product_cadences.get(name, max(self.cadence, kind.cadence or 0))
-            for name, kind in self.products.items()
-        }
+        """For each product: the site's own, or else the slower of the feed's and the one that it is issued at."""
+        cadences = {}
+        for name, kind in self.products.items():
+            usual = max(self.cadence, kind.cadence or 0)
+            cadences[name] = self.product_cadences.get(name, usual)
+        return cadences
 
     def cycles(self, start: float, end: float) -> list[int]:
         """The times, both ends included, at which any product is due."""
-        due = (range(math.ceil(start / step) * step, math.floor(end) + 1, step) for step in set(self.cadences.values()))
-        return sorted(set().union(*due))
+        cycles: set[int] = set()
+        for cadence in set(self.cadences.values()):
+            first = math.ceil(start / cadence) * cadence
+            cycles.update(range(first, math.floor(end) + 1, cadence))
+        return sorted(cycles)
 
     def nearest_cycle(self, time: int) -> int:
         """The cycle that a time belongs to; with several cadences, the nearest of those it could."""
-        return min((cycle_of(time, cadence) for cadence in self.cadences.values()), key=lambda cycle: abs(cycle - time))
+        candidates = [cycle_of(time, cadence) for cadence in self.cadences.values()]
+        return min(candidates, key=lambda cycle: abs(cycle - time))
 
     def due(self, cycle: int) -> list[str]:
+        """The products that a cycle should bring."""
         return [name for name, cadence in self.cadences.items() if cycle % cadence == 0]
 
     def deadline_for(self, tile: str, product: str) -> float:
@@ -58,12 +67,12 @@ class Feed:
 
     def final_after(self, cycle: int) -> float:
         """Seconds after its time at which a cycle's last tile is final."""
-        return max(self._provisional[name] for name in self.due(cycle))
+        return max(self._provisional_seconds[name] for name in self.due(cycle))
 
     @property
     def horizon(self) -> float:
         """The longest that any cycle stays provisional."""
-        return max(self._provisional.values())
+        return max(self._provisional_seconds.values())
 
     @property
     def silence_limit(self) -> float:
@@ -73,7 +82,9 @@ class Feed:
         )
 
     @cached_property
-    def _provisional(self) -> dict[str, float]:
-        return {
-            name: max(self.deadline_for(tile, name) + self.grace(tile) for tile in self.tiles) for name in self.products
-        }
+    def _provisional_seconds(self) -> dict[str, float]:
+        """For each product, how long its slowest tile stays provisional."""
+        seconds = {}
+        for product in self.products:
+            seconds[product] = max(self.deadline_for(tile, product) + self.grace(tile) for tile in self.tiles)
+        return seconds

@@ -1,7 +1,7 @@
 """The grids NSSL has published on, their tiles and their levels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,11 +24,13 @@ class Geometry:
         return self.nw_lon + (self.nx - 1) * self.dlon
 
     def matches(self, other: "Geometry", tolerance: float) -> bool:
-        return (
-            (self.nx, self.ny) == (other.nx, other.ny)
-            and max(abs(self.nw_lat - other.nw_lat), abs(self.nw_lon - other.nw_lon)) <= tolerance
-            and max(abs(self.dlat - other.dlat) * self.ny, abs(self.dlon - other.dlon) * self.nx) <= tolerance
-        )
+        """Whether the two have the same cells, to within `tolerance` degrees."""
+        if (self.nx, self.ny) != (other.nx, other.ny):
+            return False
+        corner_error = max(abs(self.nw_lat - other.nw_lat), abs(self.nw_lon - other.nw_lon))
+        # An error in the spacing adds up across the grid.
+        extent_error = max(abs(self.dlat - other.dlat) * self.ny, abs(self.dlon - other.dlon) * self.nx)
+        return corner_error <= tolerance and extent_error <= tolerance
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,53 +38,67 @@ class Tile:
     geometries: tuple[Geometry, ...]  # more than one where some products come on a finer grid
     canadian: bool = False  # within range of Canadian radars
 
+    @property
+    def geometry(self) -> Geometry:
+        """That of most products."""
+        return self.geometries[0]
+
 
 @dataclass(frozen=True, slots=True)
 class Grid:
     name: str
     tiles: Mapping[str, Tile]
     levels: tuple[int, ...]  # metres above sea level
-    cadence: int
+    cadence: int  # seconds between cycles
     stitched: bool = True  # whether the tiles join into one map; MRMS domains lie oceans apart
-    products: tuple[str, ...] = field(default=())  # what a feed expects by default, if not the NMQ suite
+    products: tuple[str, ...] = ()  # what a feed expects by default, if not the NMQ suite
 
 
 NMQ_LEVELS = (*range(500, 3001, 250), *range(3500, 9001, 500), *range(10000, 16001, 1000), 18000)
 MRMS_LEVELS = tuple(sorted((*NMQ_LEVELS, 17000, 19000)))
 
 NMQ = Grid(
-    "nmq",
-    {
-        str(4 * row + column + 1): Tile((Geometry(nx, ny, north, west),), canadian=row == 0)
-        for row, (north, ny) in enumerate([(55.0, 1501), (40.0, 2001)])
-        for column, (west, nx) in enumerate([(-130.0, 2001), (-110.0, 2001), (-90.0, 1001), (-80.0, 2001)])
+    name="nmq",
+    tiles={
+        "1": Tile((Geometry(nx=2001, ny=1501, nw_lat=55.0, nw_lon=-130.0),), canadian=True),
+        "2": Tile((Geometry(nx=2001, ny=1501, nw_lat=55.0, nw_lon=-110.0),), canadian=True),
+        "3": Tile((Geometry(nx=1001, ny=1501, nw_lat=55.0, nw_lon=-90.0),), canadian=True),
+        "4": Tile((Geometry(nx=2001, ny=1501, nw_lat=55.0, nw_lon=-80.0),), canadian=True),
+        "5": Tile((Geometry(nx=2001, ny=2001, nw_lat=40.0, nw_lon=-130.0),)),
+        "6": Tile((Geometry(nx=2001, ny=2001, nw_lat=40.0, nw_lon=-110.0),)),
+        "7": Tile((Geometry(nx=1001, ny=2001, nw_lat=40.0, nw_lon=-90.0),)),
+        "8": Tile((Geometry(nx=2001, ny=2001, nw_lat=40.0, nw_lon=-80.0),)),
     },
-    NMQ_LEVELS,
+    levels=NMQ_LEVELS,
     cadence=300,
 )
 MRMS_TILES = Grid(
-    "mrms-tiles",
-    {
-        str(2 * row + column + 1): Tile((Geometry(3500, 1750, north, west),), canadian=row == 0)
-        for row, north in enumerate([54.995, 37.495])
-        for column, west in enumerate([-129.995, -94.995])
+    name="mrms-tiles",
+    tiles={
+        "1": Tile((Geometry(nx=3500, ny=1750, nw_lat=54.995, nw_lon=-129.995),), canadian=True),
+        "2": Tile((Geometry(nx=3500, ny=1750, nw_lat=54.995, nw_lon=-94.995),), canadian=True),
+        "3": Tile((Geometry(nx=3500, ny=1750, nw_lat=37.495, nw_lon=-129.995),)),
+        "4": Tile((Geometry(nx=3500, ny=1750, nw_lat=37.495, nw_lon=-94.995),)),
     },
-    MRMS_LEVELS,
+    levels=MRMS_LEVELS,
     cadence=120,
 )
 MRMS = Grid(
-    "mrms",
-    {
+    name="mrms",
+    tiles={
         "CONUS": Tile(
-            (Geometry(7000, 3500, 54.995, -129.995), Geometry(14000, 7000, 54.9975, -129.9975, 0.005, 0.005)),
+            (
+                Geometry(nx=7000, ny=3500, nw_lat=54.995, nw_lon=-129.995),
+                Geometry(nx=14000, ny=7000, nw_lat=54.9975, nw_lon=-129.9975, dlat=0.005, dlon=0.005),
+            ),
             canadian=True,
         ),
-        "ALASKA": Tile((Geometry(5000, 2200, 71.995, -175.995),)),
-        "CARIB": Tile((Geometry(3000, 1500, 24.995, -89.995),)),
-        "HAWAII": Tile((Geometry(2600, 2200, 25.9975, -163.9975, 0.005, 0.005),)),
-        "GUAM": Tile((Geometry(2000, 1800, 17.9975, 140.0025, 0.005, 0.005),)),
+        "ALASKA": Tile((Geometry(nx=5000, ny=2200, nw_lat=71.995, nw_lon=-175.995),)),
+        "CARIB": Tile((Geometry(nx=3000, ny=1500, nw_lat=24.995, nw_lon=-89.995),)),
+        "HAWAII": Tile((Geometry(nx=2600, ny=2200, nw_lat=25.9975, nw_lon=-163.9975, dlat=0.005, dlon=0.005),)),
+        "GUAM": Tile((Geometry(nx=2000, ny=1800, nw_lat=17.9975, nw_lon=140.0025, dlat=0.005, dlon=0.005),)),
     },
-    MRMS_LEVELS,
+    levels=MRMS_LEVELS,
     cadence=120,
     stitched=False,
     products=("MergedReflectivityQC", "MergedReflectivityQCComposite", "PrecipRate"),

@@ -1,11 +1,13 @@
 """The products: NMQ's by the names in their headers, MRMS GRIB2's by their numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
-NO_ECHO, NO_COVERAGE = -99, -999
+NO_ECHO = -99
+NO_COVERAGE = -999
+_NO_HEIGHT = -1
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,20 +31,43 @@ class ProductType:
         return bool(self.no_coverage)
 
 
-_DBZ = (-40, 100)
+_DBZ_LIMITS = (-40, 100)
 
 
 def _reflectivity(name: str, title: str, *header_names: str, volume: bool = False) -> ProductType:
-    return ProductType(name, title, "dBZ", limits=_DBZ, header_names=header_names, volume=volume)
+    return ProductType(name, title, "dBZ", limits=_DBZ_LIMITS, header_names=header_names, volume=volume)
 
 
 def _height(name: str, title: str, *header_names: str, units: str = "kmMSL") -> ProductType:
-    return ProductType(name, title, units, 1000, (0, 25), (-1, NO_ECHO, NO_COVERAGE), (), -1, header_names)
+    return ProductType(
+        name,
+        title,
+        units,
+        scale=1000,
+        limits=(0, 25),
+        no_echo=(_NO_HEIGHT, NO_ECHO, NO_COVERAGE),
+        no_coverage=(),
+        missing=_NO_HEIGHT,
+        header_names=header_names,
+    )
 
 
-def _sparse(name: str, title: str, units: str, most: int, *header_names: str) -> ProductType:
-    scale, least = (1, -1) if units == "flag" else (10, 0)
-    return ProductType(name, title, units, scale, (least, most), (NO_COVERAGE, NO_ECHO), (), NO_COVERAGE, header_names)
+def _sparse(name: str, title: str, *header_names: str, units: str, most: int) -> ProductType:
+    """A field that has values only in storms, and does not tell the rest from what no radar saw."""
+    return ProductType(
+        name,
+        title,
+        units,
+        limits=(0, most),
+        no_echo=(NO_COVERAGE, NO_ECHO),
+        no_coverage=(),
+        header_names=header_names,
+    )
+
+
+def _flag(name: str, title: str, *header_names: str) -> ProductType:
+    sparse = _sparse(name, title, *header_names, units="flag", most=100)
+    return replace(sparse, scale=1, limits=(-1, 100))
 
 
 MOSAIC = _reflectivity("mrefl_mosaic", "3-D reflectivity", "mosaicked refl", "mosaicked_refl1", volume=True)
@@ -57,32 +82,87 @@ NMQ_PRODUCTS = {
         _reflectivity("lcr_super", "Layer composite reflectivity, 33-60 kft", "LCR_SUPER"),
         _height("etp18", "Echo top (18 dBZ)", "ETP", "ETP18"),
         _height("strmtop30", "Storm top (30 dBZ)", "STRMTOP", "STRMTOP30", "ETP30"),
-        _sparse("shi", "Severe hail index", "n/a", 3000, "SHI"),
-        _sparse("posh", "Probability of severe hail", "%", 100, "POSH"),
-        _sparse("mehs", "Maximum estimated hail size", "mm", 300, "MEHS"),
+        _sparse("shi", "Severe hail index", "SHI", units="n/a", most=3000),
+        _sparse("posh", "Probability of severe hail", "POSH", units="%", most=100),
+        _sparse("mehs", "Maximum estimated hail size", "MEHS", units="mm", most=300),
         _reflectivity("hsr", "Hybrid scan reflectivity", "HSR"),
         _height("hsrh", "Height of the hybrid scan", "HSRH", units="kmAGL"),
         _reflectivity("lcref", "Low-level composite reflectivity", "LCREF"),
         _height("hgt_lcref", "Height of the low-level composite reflectivity", "LCREFH"),
-        _sparse("vil", "Vertically integrated liquid", "kg/m2", 300, "VIL"),
-        _sparse("vilD", "VIL density", "g/m3", 50, "VILD"),
-        _sparse("pcp_flag", "Precipitation flag", "flag", 100, "PCPFLAG"),
-        _sparse("pcp_type", "Precipitation type", "flag", 100, "PCPTYPE", "PCP_PHASE"),
-        _sparse("cs_pcp_flag", "Convective/stratiform flag", "flag", 100, "CS_PCP_FLAG", "CSPCPFLAG"),
+        _sparse("vil", "Vertically integrated liquid", "VIL", units="kg/m2", most=300),
+        _sparse("vilD", "VIL density", "VILD", units="g/m3", most=50),
+        _flag("pcp_flag", "Precipitation flag", "PCPFLAG"),
+        _flag("pcp_type", "Precipitation type", "PCPTYPE", "PCP_PHASE"),
+        _flag("cs_pcp_flag", "Convective/stratiform flag", "CS_PCP_FLAG", "CSPCPFLAG"),
     )
 }
 # The fields of a 2-D netCDF file, in its order. Archived paths rest on this set, so it never changes.
-STORM_FIELDS = tuple(NMQ_PRODUCTS)[1:19]
+STORM_FIELDS = (
+    "cref",
+    "hgt_cref",
+    "lcr_low",
+    "lcr_high",
+    "lcr_super",
+    "etp18",
+    "strmtop30",
+    "shi",
+    "posh",
+    "mehs",
+    "hsr",
+    "hsrh",
+    "lcref",
+    "hgt_lcref",
+    "vil",
+    "vilD",
+    "pcp_flag",
+    "pcp_type",
+)
 DERIVABLE = tuple(name for name in STORM_FIELDS if not name.startswith("pcp_"))  # the others need temperatures
+
 Target = Literal["nmq-netcdf", "hmrg", "cf-netcdf"]
 SUFFIXES = {"nmq-netcdf": ".netcdf.gz", "hmrg": ".hmrg.gz", "cf-netcdf": ".nc"}  # of the formats that can be written
 
-# What stands for a product's name where a file is not one known, received field: all 18 storm fields, or a prefix for
-# another set of fields, an unknown product, or something computed locally.
-STORM_SET, FIELD_SET, OTHER, DERIVED = GROUPS = ("mosaic2d", "fields-", "other-", "derived-")
+# What stands for a product's name where a file is not one known, received field.
+STORM_SET = "mosaic2d"  # all 18 storm fields
+FIELD_SET = "fields-"  # the prefix for any other set of fields
+OTHER = "other-"  # the prefix for an unknown product
+DERIVED = "derived-"  # the prefix for what was computed locally
+GROUPS = (STORM_SET, FIELD_SET, OTHER, DERIVED)
 
+_MRMS_DISCIPLINE = 209
 _MRMS_VOLUMES = {"MergedReflectivityQC", "ConusPlusMergedReflectivityQC", "MergedRhoHV", "MergedZdr"}
-_MRMS_LIMITS = {"dBZ": _DBZ, "%": (0, 100), "km MSL": (0, 25), "m MSL": (0, 25000), "mm": (0, 5000), "mm/hr": (0, 2000)}
+_MRMS_LIMITS = {
+    "dBZ": _DBZ_LIMITS,
+    "%": (0, 100),
+    "km MSL": (0, 25),
+    "m MSL": (0, 25000),
+    "mm": (0, 5000),
+    "mm/hr": (0, 2000),
+}
+
+
+class _MrmsRow(NamedTuple):
+    """The columns of mrms.txt. The last three may be empty."""
+
+    parameter: str
+    name: str
+    units: str
+    minutes: str
+    no_echo: str
+    no_coverage: str
+
+    def product(self) -> ProductType:
+        return ProductType(
+            name=self.name,
+            title=self.name,
+            units=self.units,
+            limits=_MRMS_LIMITS.get(self.units),
+            no_echo=(int(self.no_echo),) if self.no_echo else (),
+            no_coverage=(int(self.no_coverage),) if self.no_coverage else (),
+            volume=self.name in _MRMS_VOLUMES,
+            amount=self.no_echo == "-1",  # only a quantity that is never negative can spare -1
+            cadence=int(self.minutes) * 60 if self.minutes else None,
+        )
 
 
 @cache
@@ -90,18 +170,9 @@ def mrms_products() -> dict[tuple[int, int, int], ProductType]:
     """By GRIB2 discipline, category and number."""
     products = {}
     for line in Path(__file__).with_name("mrms.txt").read_text().splitlines():
-        if not line.startswith("#"):
-            parameter, name, units, minutes, no_echo, no_coverage = (cell.strip() for cell in line.split("|"))
-            category, number = map(int, parameter.split("."))
-            products[209, category, number] = ProductType(
-                name,
-                name,
-                units,
-                limits=_MRMS_LIMITS.get(units),
-                no_echo=(int(no_echo),) if no_echo else (),
-                no_coverage=(int(no_coverage),) if no_coverage else (),
-                volume=name in _MRMS_VOLUMES,
-                amount=no_echo == "-1",
-                cadence=int(minutes) * 60 if minutes else None,
-            )
+        if line.startswith("#"):
+            continue
+        row = _MrmsRow._make(cell.strip() for cell in line.split("|"))
+        category, number = map(int, row.parameter.split("."))
+        products[_MRMS_DISCIPLINE, category, number] = row.product()
     return products
