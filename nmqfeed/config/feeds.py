@@ -1,5 +1,7 @@
 """The sections `grids` and `feeds`, and how their names resolve against the catalogue."""
 
+from collections.abc import Collection
+
 from pydantic import Field
 
 from nmqfeed.catalog import Catalog, Geometry, Grid, ProductType, Tile, fold, tile_name
@@ -7,6 +9,8 @@ from nmqfeed.catalog.feed import Feed
 from nmqfeed.catalog.grids import MRMS, NMQ_LEVELS
 from nmqfeed.catalog.products import MOSAIC, NMQ_PRODUCTS, STORM_FIELDS, mrms_products
 from nmqfeed.config.values import Cadence, Duration, Format, Name, Section, Several, not_among
+
+_NMQ_SUITE = (MOSAIC.name, *STORM_FIELDS)
 
 
 class TileSettings(Section):
@@ -18,6 +22,12 @@ class TileSettings(Section):
     dlon: float = Field(0.01, gt=0)
     canadian: bool = False
 
+    def resolve(self) -> Tile:
+        geometry = Geometry(
+            nx=self.nx, ny=self.ny, nw_lat=self.nw_lat, nw_lon=self.nw_lon, dlat=self.dlat, dlon=self.dlon
+        )
+        return Tile((geometry,), canadian=self.canadian)
+
 
 class GridSettings(Section):
     tiles: dict[Name, TileSettings] = Field(min_length=1)
@@ -25,18 +35,8 @@ class GridSettings(Section):
     cadence: Cadence = 300
 
     def resolve(self, name: str) -> Grid:
-        tiles = {
-            key: Tile((Geometry(tile.nx, tile.ny, tile.nw_lat, tile.nw_lon, tile.dlat, tile.dlon),), tile.canadian)
-            for key, tile in self.tiles.items()
-        }
-        return Grid(name, tiles, tuple(self.levels), self.cadence)
-
-
-def find_product(catalog: Catalog, name: str, grid: str | None, key: str) -> ProductType:
-    if kind := catalog.product(name, grid):
-        return kind
-    known = [kind.name for kind in mrms_products().values()] if grid == MRMS.name else list(NMQ_PRODUCTS)
-    raise ValueError(f"{key}: {not_among(name, 'product', known)}; declare any other under `aliases`")
+        tiles = {key: tile.resolve() for key, tile in self.tiles.items()}
+        return Grid(name=name, tiles=tiles, levels=tuple(self.levels), cadence=self.cadence)
 
 
 class FeedSettings(Section):
@@ -52,35 +52,62 @@ class FeedSettings(Section):
     product_deadlines: dict[str, Duration] = Field(default_factory=dict)
 
     def resolve(self, name: str, catalog: Catalog) -> Feed:
-        grid = {fold(key): grid for key, grid in catalog.grids.items()}.get(fold(self.grid or name))
-        if grid is None:
-            raise ValueError(f"feeds.{name}.grid: {not_among(self.grid or name, 'grid', catalog.grids)}")
+        """Raises ValueError, naming the key, for a grid, a tile or a product that does not exist."""
+        key = f"feeds.{name}"
+        grid = _find_grid(catalog, self.grid or name, key=f"{key}.grid")
+        named_tiles = [_find_tile(word, grid.tiles, key=f"{key}.tiles") for word in self.tiles or grid.tiles]
+        tiles = tuple(dict.fromkeys(named_tiles))
+        products = {}
+        for word in self.products or grid.products or _NMQ_SUITE:
+            kind = find_product(catalog, word, grid.name, key=f"{key}.products")
+            products[kind.name] = kind
 
-        def tile(text: str, key: str, among: list[str]) -> str:
-            if found := tile_name(text, among):
-                return found
-            raise ValueError(f"feeds.{name}.{key}: {not_among(text, 'tile', among)}")
+        def own_tile(word: str) -> str:
+            return _find_tile(word, tiles, key=f"{key}.tile_deadlines")
 
-        tiles = list({tile(text, "tiles", list(grid.tiles)): None for text in self.tiles or grid.tiles})
-        wanted = self.products or grid.products or (MOSAIC.name, *STORM_FIELDS)
-        kinds = (find_product(catalog, text, grid.name, f"feeds.{name}.products") for text in wanted)
-        products = {kind.name: kind for kind in kinds}
-
-        def product(text: str, key: str) -> str:
-            if (kind := catalog.product(text, grid.name)) and kind.name in products:
-                return kind.name
-            raise ValueError(f"feeds.{name}.{key}: {not_among(text, 'product of this feed', products)}")
+        def own_product(word: str, setting: str) -> str:
+            kind = catalog.product(word, grid.name)
+            if kind is None or kind.name not in products:
+                raise ValueError(f"{key}.{setting}: {not_among(word, 'product of this feed', products)}")
+            return kind.name
 
         return Feed(
-            name,
-            grid,
-            tuple(tiles),
-            products,
-            self.cadence or grid.cadence,
-            self.deadline,
-            self.canadian_delay,
-            self.format,
-            {product(text, "product_cadences"): value for text, value in self.product_cadences.items()},
-            {tile(text, "tile_deadlines", tiles): value for text, value in self.tile_deadlines.items()},
-            {product(text, "product_deadlines"): value for text, value in self.product_deadlines.items()},
+            name=name,
+            grid=grid,
+            tiles=tiles,
+            products=products,
+            cadence=self.cadence or grid.cadence,
+            deadline=self.deadline,
+            canadian_delay=self.canadian_delay,
+            format=self.format,
+            product_cadences={
+                own_product(word, "product_cadences"): cadence for word, cadence in self.product_cadences.items()
+            },
+            tile_deadlines={own_tile(word): deadline for word, deadline in self.tile_deadlines.items()},
+            product_deadlines={
+                own_product(word, "product_deadlines"): deadline for word, deadline in self.product_deadlines.items()
+            },
         )
+
+
+def _find_grid(catalog: Catalog, word: str, key: str) -> Grid:
+    by_name = {fold(name): grid for name, grid in catalog.grids.items()}
+    if fold(word) not in by_name:
+        raise ValueError(f"{key}: {not_among(word, 'grid', catalog.grids)}")
+    return by_name[fold(word)]
+
+
+def _find_tile(word: str, tiles: Collection[str], key: str) -> str:
+    tile = tile_name(word, tiles)
+    if not tile:
+        raise ValueError(f"{key}: {not_among(word, 'tile', tiles)}")
+    return tile
+
+
+def find_product(catalog: Catalog, name: str, grid: str | None, key: str) -> ProductType:
+    kind = catalog.product(name, grid)
+    if kind:
+        return kind
+    published = mrms_products() if grid == MRMS.name else NMQ_PRODUCTS
+    known = [kind.name for kind in published.values()]
+    raise ValueError(f"{key}: {not_among(name, 'product', known)}; declare any other under `aliases`")
