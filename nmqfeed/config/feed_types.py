@@ -78,6 +78,12 @@ def check_feed_type(text: str) -> str:
     return text
 
 
+# The grammar, from the loosest bond to the tightest. Each function takes its part from the front of the tokens.
+#     union      = difference, joined by | or +
+#     difference = operand, joined by -
+#     operand    = NAME, ~operand or (union)
+
+
 def _union(tokens: deque[str]) -> frozenset[int]:
     bits = _difference(tokens)
     while tokens and tokens[0] in ("|", "+"):
@@ -107,7 +113,8 @@ def _operand(tokens: deque[str]) -> frozenset[int]:
         tokens.popleft()
         return bits
     if token not in BITS:
-        raise ValueError(not_among(token, "LDM feed type", sorted(BITS, key=_is_numbered)))
+        words_first = sorted(BITS, key=_is_numbered)  # the message has room for only some
+        raise ValueError(not_among(token, "LDM feed type", words_first))
     return BITS[token]
 
 

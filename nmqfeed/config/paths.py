@@ -4,8 +4,20 @@ import os
 import re
 from pathlib import Path
 
-_DOLLAR = re.compile(r"\$(?:(?P<escape>\$)|(?P<bare>[A-Za-z_]\w*)|\{(?P<braced>[A-Za-z_]\w*)\}|[{(])", re.ASCII)
-_SEVERAL = re.compile(
+_DOLLAR = re.compile(
+    r"""
+    \$ (?:
+        (?P<escape> \$ )
+      | (?P<bare> [A-Za-z_]\w* )
+      | \{ (?P<braced> [A-Za-z_]\w* ) \}
+      | [{(]                             # what only a shell can expand, matched so as to refuse it
+    )
+    """,
+    re.ASCII | re.VERBOSE,
+)
+_EXPANDED_CHARACTERS = "$~"
+_SEPARATORS = ",;: \t\n"
+_SEVERAL_PATHS = re.compile(
     r"""
       [\s,;:] (?: / | ~/ | \.\.?/ )  # a separator, and then the start of another path
     | [,;] (?: \s | $ )              # a comma as a sentence has it
@@ -24,11 +36,11 @@ def resolve(written: str, folder: str) -> Path:
     try:
         expanded = expand(written)
     except ValueError:
-        if _exists_up_to_last(literal, "$~"):
+        if _exists_up_to_last(literal, _EXPANDED_CHARACTERS):
             return literal
         raise
     path = _absolute(expanded, folder)
-    if _SEVERAL.search(expanded) and not _exists_up_to_last(path, ",;: \t\n"):
+    if _SEVERAL_PATHS.search(expanded) and not _exists_up_to_last(path, _SEPARATORS):
         raise ValueError(
             f"{written!r} looks like several paths: where a key takes several, write them like [/a, /b];"
             " if this is one name, make that folder first"

@@ -16,6 +16,7 @@ from nmqfeed.util.durable import open_regular
 
 CREDENTIALS_VARIABLE = "CREDENTIALS_DIRECTORY"  # systemd sets it for a unit that has LoadCredential=
 VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_CREDENTIAL_NAME = re.compile(r"\w[\w.@-]*")
 _MAX_BYTES = 16384
 _URL = re.compile(r"\b(https?|ftps?|wss?)://\S+", re.IGNORECASE)
 
@@ -42,7 +43,7 @@ class Secret(Section):
     @field_validator("credential")
     @classmethod
     def _is_credential(cls, name: str) -> str:
-        if not re.fullmatch(r"\w[\w.@-]*", name):
+        if not _CREDENTIAL_NAME.fullmatch(name):
             raise ValueError("must be the name that the unit's LoadCredential= gives")
         return name
 
@@ -107,6 +108,7 @@ def reveal(value: str | Secret) -> str:
 
 def redact(text: str, secrets: Iterable[str] = ()) -> str:
     """Text from elsewhere, without these values and without any URL, since any part of one may be a token."""
+    # The longest go first, or a secret that holds another would be hidden only in part.
     for secret in sorted(secrets, key=len, reverse=True):
         text = text.replace(secret, "[hidden]")
     return _URL.sub(r"\1://[hidden]", text)
