@@ -1,0 +1,5 @@
+"""The refusal of a configuration."""
+
+
+class ConfigError(Exception):
+    pass
