@@ -1,0 +1,21 @@
+"""What the retention rules say, and what they would delete now."""
+
+import time
+from collections.abc import Iterator
+
+from nmqfeed.check import Result
+from nmqfeed.config import Config
+from nmqfeed.store import meaning
+from nmqfeed.store.allowance import DAILY_SHARE
+from nmqfeed.store.ledger.connection import Ledger
+from nmqfeed.store.retention import Plan
+
+
+def check(config: Config) -> Iterator[Result]:
+    with Ledger(config.data_dir) as ledger:
+        named = Plan(ledger, config, time.time()).amount()
+        sentence = f"{meaning.rules_text(config)}; {meaning.effect_text(ledger, named)}"
+        is_much = named.size > DAILY_SHARE * ledger.get("archive_bytes")
+    yield Result("warning" if is_much else "ok", "retention", sentence)
+    if floor := meaning.impossible_floor(config):
+        yield Result("error", "retention", floor)

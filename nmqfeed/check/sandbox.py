@@ -1,0 +1,29 @@
+"""The paths that the shipped systemd unit must be allowed to write."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+
+from nmqfeed.check import Result
+from nmqfeed.config import Config
+from nmqfeed.config.subscribers import DirectorySubscriber, LdmSubscriber
+
+_STATE_DIRECTORY = Path("/var/lib/nmqfeed")  # all that the shipped unit may write
+
+
+def check(config: Config) -> Iterator[Result]:
+    """This command runs outside the unit's sandbox, so it cannot try these paths. It can only name them."""
+    written = [config.data_dir, (config.layout.archive).resolve()]
+    if config.spool.remove:
+        written += config.watch
+    for subscriber in config.subscribers.values():
+        if isinstance(subscriber, DirectorySubscriber):
+            written.append(subscriber.directory)
+        elif isinstance(subscriber, LdmSubscriber):
+            written.append(subscriber.queue.parent)
+    needed: list[Path] = []
+    for path in sorted(written):
+        if not any(path.is_relative_to(allowed) for allowed in (_STATE_DIRECTORY, *needed)):
+            needed.append(path)
+    if needed:
+        yield Result("ok", "systemd", f"the shipped unit needs ReadWritePaths={shlex.join(map(str, needed))}")
