@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from nmqfeed.catalog import Grid
 from nmqfeed.catalog.grids import NMQ
 from nmqfeed.demo import weather
+from nmqfeed.demo.radars import radars
 from nmqfeed.util.times import stamp
 
 _STEP = 0.1  # degrees; ten times as coarse as NMQ
@@ -61,9 +62,9 @@ def _tile(grid: Grid, tile: str, cycle: int, arrival: float, down: set[str], suf
 def deliveries(grid: Grid, cycle: int, number: int) -> Iterator[Delivery]:
     """Of the cycle with this number, counted from the start of the simulation."""
     turn = number % 12
-    canadian = {radar.name for radar in weather.radars() if radar.name.startswith("W")}
+    canadian = {radar.name for radar in radars() if radar.name.startswith("W")}
     down = (
-        {radar.name for radar in weather.radars() if radar.lat == 32 and -104 < radar.lon < -96}
+        {radar.name for radar in radars() if radar.lat == 32 and -104 < radar.lon < -96}
         if turn in (0, 9, 10, 11) and number
         else set()
     )

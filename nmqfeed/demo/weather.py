@@ -3,33 +3,18 @@
 import io
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
-from string import ascii_uppercase
-from typing import NamedTuple
 
 import numpy as np
 
 from nmqfeed.catalog import Catalog, Grid
 from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_FIELDS
+from nmqfeed.demo.radars import beam_heights
 from nmqfeed.formats import hmrg, netcdf
 from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, Header, nmq_variable
 from nmqfeed.mosaic import columns
-from nmqfeed.mosaic.derived import Arrays
+from nmqfeed.mosaic.planes import Arrays
 
-_RANGE = 330  # km
-# At some latitudes, the longitudes between which there are radars: roughly the United States and southern Canada.
-_LAND = {
-    26: (-82, -80),
-    29: (-101, -81),
-    32: (-116, -81),
-    35: (-120, -77),
-    38: (-122, -76),
-    41: (-123, -71),
-    44: (-123, -66),
-    47: (-123, -65),
-    50: (-123, -95),
-}
 # Storm systems: latitude, longitude, length and width in degrees, tilt, and how convective each is.
 _SYSTEMS = [
     (37, -96.5, 6, 1.0, 0.55, 1),
@@ -41,31 +26,6 @@ _SYSTEMS = [
 ]
 
 
-class Radar(NamedTuple):
-    name: str
-    lat: float
-    lon: float
-
-
-@cache
-def radars() -> list[Radar]:
-    places = [
-        (lat, lon)
-        for lat, (west, east) in _LAND.items()
-        for lon in np.linspace(west, east, round((east - west) / 3.6) + 1)
-    ]
-    return [
-        Radar(
-            ("W" if lat > 49 or (lat > 46 and lon > -85) else "KZ")
-            + ascii_uppercase[number // 26]
-            + ascii_uppercase[number % 26],
-            lat,
-            lon,
-        )
-        for number, (lat, lon) in enumerate(places)
-    ]
-
-
 def _noise(lat: Array, lon: Array, wavelength: float, seed: int) -> Array:
     """A smooth field of about unit size: a sum of waves, as one matrix product."""
     random = np.random.default_rng(seed)
@@ -73,19 +33,6 @@ def _noise(lat: Array, lon: Array, wavelength: float, seed: int) -> Array:
     a, b = np.outer(lat, north) + random.uniform(0, 7, 48), np.outer(east, lon)
     field: Array = (np.hstack([np.cos(a), -np.sin(a)]) @ np.vstack([np.cos(b), np.sin(b)]) / 5).astype("f4")
     return field
-
-
-def _beam_heights(lat: Array, lon: Array, down: Collection[str]) -> tuple[Array, list[str]]:
-    """The lowest height in metres that any radar sees, and the radars that reach these cells."""
-    nearest, used = np.full((len(lat), len(lon)), np.inf, "f4"), []
-    for radar in radars():
-        north, east = (lat - radar.lat) * 111, (lon - radar.lon) * 111 * np.cos(np.radians(radar.lat))
-        rows, across = np.flatnonzero(abs(north) < _RANGE), np.flatnonzero(abs(east) < _RANGE)
-        if rows.size and across.size and radar.name not in down:
-            window = nearest[rows[0] : rows[-1] + 1, across[0] : across[-1] + 1]
-            np.minimum(window, np.hypot(north[rows, None], east[across]), out=window)
-            used.append(radar.name)
-    return np.where(nearest < _RANGE, nearest**2 / 17, np.inf), used
 
 
 def volume(header: Header, levels: Sequence[int], down: Collection[str] = ()) -> tuple[Array, list[str]]:
@@ -102,7 +49,7 @@ def volume(header: Header, levels: Sequence[int], down: Collection[str] = ()) ->
             peak, 27 + 14 * convective - 24 * outside + 4 * broad + (2.5 + 7 * convective) * cells + grain, out=peak
         )
     peak = peak.clip(max=68)
-    beam, used = _beam_heights(lat, lon, down)
+    beam, used = beam_heights(lat, lon, down)
     echo = np.flatnonzero(peak > 0)
     strength = peak.ravel()[echo]
     top = 3500 + 3.2 * strength**2

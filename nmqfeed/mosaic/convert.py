@@ -17,8 +17,9 @@ from nmqfeed.formats import cf, hmrg, netcdf
 from nmqfeed.formats.model import Array, Incompatible, Planes
 from nmqfeed.formats.netcdf.nmq import variable_name
 from nmqfeed.mosaic import derived
-from nmqfeed.mosaic.derived import Assumptions, Picked, Surface
+from nmqfeed.mosaic.derived import Assumptions, Surface
 from nmqfeed.mosaic.parts import Parts
+from nmqfeed.mosaic.planes import Picked
 from nmqfeed.mosaic.stitch import Box, Mosaic
 from nmqfeed.util import durable
 from nmqfeed.util.times import stamp

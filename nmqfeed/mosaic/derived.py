@@ -1,6 +1,5 @@
 """The 2-D products of a whole volume, and sets of planes to write them from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -10,8 +9,9 @@ from nmqfeed import __version__
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import DERIVABLE, NMQ_PRODUCTS
 from nmqfeed.decoding.reader import StrPath
-from nmqfeed.formats.model import Array, Header, Incompatible, Planes, nmq_variable
+from nmqfeed.formats.model import Array, Incompatible, nmq_variable
 from nmqfeed.mosaic import coding, columns, surfaces
+from nmqfeed.mosaic.planes import Arrays
 from nmqfeed.mosaic.stitch import Mosaic
 
 Surface: TypeAlias = "float | Array | StrPath | None"
@@ -23,35 +23,6 @@ class Assumptions:
     terrain: Surface = None
     freezing_level: Surface = None
     minus20_level: Surface = None
-
-
-@dataclass(frozen=True)
-class Arrays:
-    """Planes that are in memory: for each variable, (level, row, column)."""
-
-    header: Header
-    cells: Sequence[Array]
-
-    def plane(self, variable: int, level: int) -> Array:
-        plane: Array = self.cells[variable][level]
-        return plane
-
-    def absent(self, variable: int, level: int) -> Array | None:
-        return None
-
-
-class Picked:
-    """Chosen variables of other planes, as one set."""
-
-    def __init__(self, planes: Planes, picks: Sequence[int]) -> None:
-        self._planes, self._picks = planes, picks
-        self.header = replace(planes.header, variables=tuple(planes.header.variables[index] for index in picks))
-
-    def plane(self, variable: int, level: int) -> Array:
-        return self._planes.plane(self._picks[variable], level)
-
-    def absent(self, variable: int, level: int) -> Array | None:
-        return self._planes.absent(self._picks[variable], level)
 
 
 def derive(volume: Mosaic, assumptions: Assumptions) -> Arrays:

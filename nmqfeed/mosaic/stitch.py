@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmqfeed.catalog import Geometry, Grid
+from nmqfeed.catalog import Geometry
 from nmqfeed.catalog.products import NMQ_PRODUCTS
 from nmqfeed.formats.model import Array, Header, Incompatible
 from nmqfeed.mosaic import coding
 from nmqfeed.mosaic.parts import Part
+from nmqfeed.mosaic.placement import whole_grid
 from nmqfeed.util.times import iso
 
 
@@ -19,17 +20,6 @@ class Box(NamedTuple):
     south: float
     east: float
     north: float
-
-
-def whole_grid(grid: Grid) -> Geometry:
-    tiles = [tile.geometries[0] for tile in grid.tiles.values()]
-    dlat, dlon = tiles[0].dlat, tiles[0].dlon
-    north, west = max(tile.nw_lat for tile in tiles), min(tile.nw_lon for tile in tiles)
-    offsets = [offset for tile in tiles for offset in ((north - tile.nw_lat) / dlat, (tile.nw_lon - west) / dlon)]
-    if any((tile.dlat, tile.dlon) != (dlat, dlon) for tile in tiles) or any(abs(x - round(x)) > 0.01 for x in offsets):
-        raise Incompatible(f"the tiles of {grid.name} do not lie on one grid")
-    ny = round((north - min(tile.south for tile in tiles)) / dlat) + 1
-    return Geometry(round((max(tile.east for tile in tiles) - west) / dlon) + 1, ny, north, west, dlat, dlon)
 
 
 def _cut(place: Geometry, box: Box) -> Geometry:
