@@ -6,7 +6,7 @@ from PIL import Image, ImageColor
 
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import STORM_FIELDS
-from nmqfeed.render import picture
+from nmqfeed.render import picture, style
 from tests.harness import nmqfeed
 from tests.writers import T0, grib2, hmrg, netcdf, volume
 
@@ -32,9 +32,9 @@ def test_a_core_of_one_cell_survives_and_the_three_kinds_of_nothing_differ(saved
         return int((55 - lat) / 35 * height), int((lon + 130) / 70 * width)
 
     assert np.abs(np.argwhere(has(pixels, RED_60_DBZ)) - at(34.97, -84.93)).max() <= 1
-    assert tuple(pixels[at(27, -87)]) == ImageColor.getrgb(picture.NO_ECHO)
-    assert tuple(pixels[at(24.5, -87)]) == ImageColor.getrgb(picture.NO_COVERAGE)
-    assert tuple(pixels[at(25, -125)]) in map(ImageColor.getrgb, (picture.MISSING, picture.HATCH))
+    assert tuple(pixels[at(27, -87)]) == ImageColor.getrgb(style.NO_ECHO)
+    assert tuple(pixels[at(24.5, -87)]) == ImageColor.getrgb(style.NO_COVERAGE)
+    assert tuple(pixels[at(25, -125)]) in map(ImageColor.getrgb, (style.MISSING, style.HATCH))
     row, column = at(35, -87)  # the border of Tennessee and Alabama
     assert pixels[row - 2 : row + 3, column].max() > 60
 
