@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from nmqfeed.config import quoting, yaml_file
 from nmqfeed.config.errors import ConfigError
@@ -14,34 +15,44 @@ _MAX_BYTES = 1 << 20
 _SECRET_KEYS = {"url", "headers"}  # a refused reload shows in /healthz, so their values are never repeated
 
 
-def _explain(error: ValidationError) -> str:
-    lines = []
-    for fault in error.errors():
-        key = ".".join(str(part) for part in fault["loc"] if part != "[key]")
-        message = fault["msg"].removeprefix("Value error, ")
-        secret = not _SECRET_KEYS.isdisjoint(fault["loc"])
-        if fault["type"] == "missing":
-            message = "this key is required"
-        elif fault["type"] == "string_type":
-            message = quoting.advice_for_value(fault["input"]) or message
-        elif fault["type"] != "value_error" and isinstance(fault["input"], str) and not secret:
-            message += f", not {fault['input']!r}"
-        lines.append(f"{key}: {message}" if key else message)
-    return "\n  ".join(lines)
-
-
 def load(path: Path) -> Config:
+    """Relative paths in the file start at its own folder. Raises ConfigError."""
     try:
-        with path.open("rb") as file:
-            raw = file.read(_MAX_BYTES + 1)
-        if len(raw) > _MAX_BYTES:
-            raise ConfigError("larger than 1 MiB, so it is not a configuration")
-        return Config.model_validate(
-            yaml_file.parse(yaml_file.decode(raw)), context={"folder": os.path.abspath(path.parent)}
-        )
+        settings = yaml_file.parse(_read(path))
+        return Config.model_validate(settings, context={"folder": os.path.abspath(path.parent)})
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
     except ValidationError as error:
-        raise ConfigError(f"{path}: {redact(_explain(error))}") from None
+        faults = "\n  ".join(map(_explain, error.errors()))
+        raise ConfigError(f"{path}: {redact(faults)}") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
+
+
+def _read(path: Path) -> bytes:
+    with path.open("rb") as file:
+        raw = file.read(_MAX_BYTES + 1)
+    if len(raw) > _MAX_BYTES:
+        raise ConfigError("larger than 1 MiB, so it is not a configuration")
+    return raw
+
+
+def _explain(fault: ErrorDetails) -> str:
+    # pydantic adds "[key]" to the place where a mapping's key is wrong, rather than its value.
+    key = ".".join(str(part) for part in fault["loc"] if part != "[key]")
+    return f"{key}: {_message(fault)}" if key else _message(fault)
+
+
+def _message(fault: ErrorDetails) -> str:
+    message = fault["msg"].removeprefix("Value error, ")
+    given = fault["input"]
+    if fault["type"] == "missing":
+        return "this key is required"
+    if fault["type"] == "string_type":
+        return quoting.advice_for_value(given) or message
+    if fault["type"] == "value_error":  # from one of our own validators, which quote the value where they may
+        return message
+    may_be_secret = any(part in _SECRET_KEYS for part in fault["loc"])
+    if isinstance(given, str) and not may_be_secret:
+        return f"{message}, not {given!r}"
+    return message
