@@ -1,7 +1,9 @@
 """The configuration file's top level."""
 
 import os
+from collections.abc import Collection
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
@@ -12,6 +14,7 @@ from nmqfeed.catalog.products import GROUPS
 from nmqfeed.config.feeds import FeedSettings, GridSettings, find_product
 from nmqfeed.config.subscribers import SUBSCRIBER_TYPES, Subscriber
 from nmqfeed.config.values import (
+    LOOPBACK,
     Address,
     Duration,
     End,
@@ -31,6 +34,12 @@ from nmqfeed.layout import Layout
 from nmqfeed.util.times import DAY
 from nmqfeed.util.units import MAX_SIZE
 
+_UNKNOWN_GRID = "unknown"  # the archive's name for a grid that is not in the catalogue
+_SAME_TILE_DEGREES = 0.001
+_POLL_INTERVAL = 5
+_RESCAN_INTERVAL = 60  # where events tell of new files, a rescan only finds what they missed
+_MAX_DEFAULT_WORKERS = 4
+
 
 class Spool(Section):
     poll: bool = False
@@ -41,7 +50,10 @@ class Spool(Section):
 
     @property
     def interval(self) -> float:
-        return self.rescan or (5 if self.poll else 60)
+        """Seconds between two listings of the watched folders."""
+        if self.rescan is not None:
+            return self.rescan
+        return _POLL_INTERVAL if self.poll else _RESCAN_INTERVAL
 
 
 class Period(Section):
@@ -72,24 +84,33 @@ class Log(Section):
 
 
 def _subscriber(given: Any, info: ValidationInfo) -> Subscriber:
-    kind = {fold(str(key)): value for key, value in given.items()}.get("type") if isinstance(given, dict) else None
-    if fold(str(kind)) not in SUBSCRIBER_TYPES:
+    """The section is read by the class that its `type` names."""
+    kind = None
+    if isinstance(given, dict):
+        by_folded_key = {fold(str(key)): value for key, value in given.items()}
+        kind = by_folded_key.get("type")
+    section = SUBSCRIBER_TYPES.get(fold(str(kind)))
+    if section is None:
         raise ValueError(not_among(kind, "`type`", SUBSCRIBER_TYPES))
-    return SUBSCRIBER_TYPES[fold(str(kind))].model_validate(given, context=info.context)
+    return section.model_validate(given, context=info.context)
+
+
+def _default_workers() -> int:
+    return min(os.cpu_count() or 1, _MAX_DEFAULT_WORKERS)
 
 
 class Config(Section):
     data_dir: Location
     mounts: Several[Location] | None = None
     watch: Several[Location] = Field(default_factory=list)
-    listen: Annotated[Address, PlainValidator(parse_address)] = Address("127.0.0.1", 9388)
+    listen: Annotated[Address, PlainValidator(parse_address)] = Address(LOOPBACK, 9388)
     feed_settings: dict[Name, FeedSettings] = Field(
         alias="feeds", default_factory=lambda: {"nmq": FeedSettings.model_construct()}
     )
     grids: dict[Name, GridSettings] = Field(default_factory=dict)
     aliases: dict[str, Name] = Field(default_factory=dict)
     spool: Spool = Field(default_factory=Spool.model_construct)
-    workers: int = Field(default_factory=lambda: min(os.cpu_count() or 1, 4), ge=1, le=256)
+    workers: int = Field(default_factory=_default_workers, ge=1, le=256)
     decode_timeout: Interval = 120
     max_file_size: Size = Field(MAX_SIZE, gt=0)
     retention: Retention = Field(default_factory=Retention.model_construct)
@@ -102,7 +123,8 @@ class Config(Section):
 
     @cached_property
     def catalog(self) -> Catalog:
-        return Catalog(tuple(grid.resolve(name) for name, grid in self.grids.items()), self.aliases)
+        site_grids = tuple(grid.resolve(name) for name, grid in self.grids.items())
+        return Catalog(site_grids, self.aliases)
 
     @cached_property
     def feeds(self) -> dict[str, Feed]:
@@ -111,32 +133,54 @@ class Config(Section):
     @field_validator("grids")
     @classmethod
     def _new_grids(cls, grids: dict[str, GridSettings]) -> dict[str, GridSettings]:
-        taken = (*Catalog().grids, "unknown")
-        if clash := [name for name in grids if fold(name) in taken]:
-            raise ValueError(f"{clash[0]!r} is taken: use any name but {', '.join(taken)}")
+        taken = (*Catalog().grids, _UNKNOWN_GRID)
+        for name in grids:
+            if fold(name) in taken:
+                raise ValueError(f"{name!r} is taken: use any name but {', '.join(taken)}")
         return grids
 
     @model_validator(mode="after")
-    def _names_resolve(self) -> Self:
-        catalog, feeds = self.catalog, self.feeds
-        for grid in catalog.site_grids:
-            for name, tile in grid.tiles.items():
-                if (found := catalog.locate(tile.geometries[0], 0.001)) and (found[0], found[1]) != (grid, name):
-                    raise ValueError(f"grids.{grid.name}.tiles.{name}: this is tile {found[1]} of {found[0].name}")
-        for folder in self.watch:
-            if any(folder.is_relative_to(own) for own in self.layout.folders):
-                raise ValueError(
-                    f"watch: {folder} is one of nmqfeed's own folders; name the folder that pqact writes to"
-                )
-        products = [("retention.products", name) for name in self.retention.products]
-        tiles = list({tile: None for grid in catalog.grids.values() for tile in grid.tiles})
+    def _sections_agree(self) -> Self:
+        """These rules span sections, so pydantic cannot tell the key, and each message begins with it."""
+        feeds = self.feeds  # resolving them is their check
+        _check_site_tiles(self.catalog)
+        _check_watched(self.watch, self.layout)
         for name, subscriber in self.subscribers.items():
-            products += ((f"subscribers.{name}.products", product) for product in subscriber.products or ())
-            for key, allowed in (("tiles", tiles), ("feeds", list(feeds)), ("grids", [*catalog.grids, "unknown"])):
-                for word in getattr(subscriber, key) or ():
-                    if not tile_name(word, allowed):
-                        raise ValueError(f"subscribers.{name}.{key}: {not_among(word, key[:-1], allowed)}")
-        for key, product in products:
-            if not fold(product).startswith(GROUPS):
-                find_product(catalog, product, None, key)
+            _check_filters(subscriber, self.catalog, feeds, key=f"subscribers.{name}")
+        _check_products(self.retention.products, self.catalog, key="retention.products")
+        for name, subscriber in self.subscribers.items():
+            _check_products(subscriber.products or (), self.catalog, key=f"subscribers.{name}.products")
         return self
+
+
+def _check_site_tiles(catalog: Catalog) -> None:
+    """A file's tile is known by its geometry alone, so no two tiles may have the same."""
+    for grid in catalog.site_grids:
+        for name, tile in grid.tiles.items():
+            first = catalog.locate(tile.geometry, _SAME_TILE_DEGREES)
+            if first and (first.grid, first.tile) != (grid, name):
+                raise ValueError(f"grids.{grid.name}.tiles.{name}: this is tile {first.tile} of {first.grid.name}")
+
+
+def _check_watched(folders: list[Path], layout: Layout) -> None:
+    for folder in folders:
+        if any(folder.is_relative_to(own) for own in layout.folders):
+            raise ValueError(f"watch: {folder} is one of nmqfeed's own folders; name the folder that pqact writes to")
+
+
+def _check_filters(subscriber: Subscriber, catalog: Catalog, feeds: Collection[str], key: str) -> None:
+    def check(words: list[str] | None, what: str, allowed: Collection[str]) -> None:
+        for word in words or ():
+            if not tile_name(word, allowed):  # feeds and grids are matched as loosely as tiles
+                raise ValueError(f"{key}.{what}s: {not_among(word, what, allowed)}")
+
+    all_tiles = dict.fromkeys(tile for grid in catalog.grids.values() for tile in grid.tiles)
+    check(subscriber.tiles, "tile", all_tiles)
+    check(subscriber.feeds, "feed", feeds)
+    check(subscriber.grids, "grid", [*catalog.grids, _UNKNOWN_GRID])
+
+
+def _check_products(words: Collection[str], catalog: Catalog, key: str) -> None:
+    for word in words:
+        if not fold(word).startswith(GROUPS):
+            find_product(catalog, word, grid=None, key=key)

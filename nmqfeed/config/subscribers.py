@@ -13,7 +13,18 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from nmqfeed.catalog.products import Target
 from nmqfeed.config.feed_types import check_feed_type
 from nmqfeed.config.secrets import VARIABLE_NAME, Confidential, Secret, SecretError, reveal
-from nmqfeed.config.values import Format, Interval, Location, Lower, Program, Section, Several, not_among, program_path
+from nmqfeed.config.values import (
+    MAX_PORT,
+    Format,
+    Interval,
+    Location,
+    Lower,
+    Program,
+    Section,
+    Several,
+    not_among,
+    program_path,
+)
 
 EventName = Literal["file_archived", "file_revised", "tile_complete", "cycle_complete", "cycle_final"]
 TEMPLATE_FIELDS = (
@@ -35,24 +46,26 @@ _HEADER_NAME = re.compile(r"[\w-]+")
 
 def fill(template: str, values: Mapping[str, Any], time: datetime) -> str:
     """A field that an event lacks is empty. `{time}` is ISO 8601 unless it has a strftime format."""
-    return "".join(
-        literal + _field(name, spec or "", values, time) for literal, name, spec, _ in Formatter().parse(template)
-    )
+    pieces = []
+    for literal, field, spec, _ in Formatter().parse(template):
+        pieces.append(literal)
+        if field is not None:
+            pieces.append(_fill_field(field, spec or "", values, time))
+    return "".join(pieces)
 
 
-def _field(name: str | None, spec: str, values: Mapping[str, Any], time: datetime) -> str:
-    if name is None:
-        return ""
-    if name not in TEMPLATE_FIELDS:
-        raise ValueError(not_among(name, "template field", TEMPLATE_FIELDS) + "; write {{ and }} for braces")
-    if name == "time":
+def _fill_field(field: str, spec: str, values: Mapping[str, Any], time: datetime) -> str:
+    if field not in TEMPLATE_FIELDS:
+        raise ValueError(not_among(field, "template field", TEMPLATE_FIELDS) + "; write {{ and }} for braces")
+    if field == "time":
         return format(time, spec or "%Y-%m-%dT%H:%M:%SZ")
-    return format("" if values.get(name) is None else str(values[name]), spec)
+    value = values.get(field)
+    return format("" if value is None else str(value), spec)
 
 
 def names_one_time(template: str) -> bool:
     """Whether no two valid times can give the same text."""
-    if any(f"{{{field}}}" in template for field in ("name", "archive_path")):
+    if "{name}" in template or "{archive_path}" in template:  # each holds the valid time
         return True
     time = datetime(2011, 3, 15, 1, 10, 10, tzinfo=UTC)
     # Each differs in one part, and some only in ways that a weekday or a twelve-hour clock would not show.
@@ -69,15 +82,18 @@ def names_one_time(template: str) -> bool:
     return all(fill(template, {}, other) != fill(template, {}, time) for other in others)
 
 
-def _template(text: str) -> str:
+def _check_template(text: str) -> str:
+    """Filling it in once brings out any unknown field or bad format."""
     fill(text, {}, datetime.fromtimestamp(0, UTC))
     return text
 
 
-Template = Annotated[str, AfterValidator(_template)]
+Template = Annotated[str, AfterValidator(_check_template)]
 
 
 class Subscriber(Section):
+    """The keys that every type has. A filter that is not given lets everything through."""
+
     type: str
     events: Several[Annotated[EventName, Lower]] = Field(["file_archived", "file_revised"], min_length=1)
     feeds: Several[str] | None = None
@@ -109,7 +125,9 @@ class DirectorySubscriber(Subscriber):
     @field_validator("path")
     @classmethod
     def _stays_inside(cls, path: str) -> str:
-        if not path or path.startswith("/") or path.endswith("/") or ".." in PurePosixPath(path).parts:
+        names_a_file = path != "" and not path.endswith("/")
+        leads_outside = path.startswith("/") or ".." in PurePosixPath(path).parts
+        if leads_outside or not names_a_file:
             raise ValueError("must name a file below `directory`: no leading or final / and no ..")
         return path
 
@@ -127,13 +145,14 @@ class CommandSubscriber(Subscriber):
         if isinstance(command, str):
             raise ValueError("must be a list, like [program, argument]: there is no shell to split a line")
         if isinstance(command, list) and command and isinstance(command[0], str):
-            return [program_path(command[0]), *command[1:]]
+            program, *arguments = command
+            return [program_path(program), *arguments]
         return command
 
     @field_validator("environment", mode="before")
     @classmethod
     def _names_variables(cls, environment: object) -> object:
-        return _named_values(environment, VARIABLE_NAME)
+        return _check_names(environment, VARIABLE_NAME)
 
     @property
     def secrets(self) -> list[Secret]:
@@ -161,7 +180,7 @@ class WebhookSubscriber(Subscriber):
     @field_validator("headers", mode="before")
     @classmethod
     def _names_headers(cls, headers: object) -> object:
-        return _named_values(headers, _HEADER_NAME)
+        return _check_names(headers, _HEADER_NAME)
 
     @model_validator(mode="after")
     def _can_be_sent(self) -> Self:
@@ -195,7 +214,7 @@ class WebhookSubscriber(Subscriber):
         return Endpoint(url, headers)
 
 
-def _named_values(given: object, pattern: re.Pattern[str]) -> object:
+def _check_names(given: object, pattern: re.Pattern[str]) -> object:
     if not isinstance(given, dict):
         raise ValueError("expected `NAME: value` lines")
     if not all(pattern.fullmatch(str(name)) for name in given):
@@ -218,10 +237,10 @@ def _check_url(url: str) -> None:
         raise ValueError("the URL must start with http:// or https:// and a host")
     try:
         port_is_usable = parts.port != 0
-    except ValueError:
+    except ValueError:  # not a number, or too large
         port_is_usable = False
     if not port_is_usable:
-        raise ValueError("the URL's port must be a number from 1 to 65535")
+        raise ValueError(f"the URL's port must be a number from 1 to {MAX_PORT}")
 
 
 SUBSCRIBER_TYPES: dict[str, type[Subscriber]] = {

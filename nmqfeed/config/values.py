@@ -16,27 +16,45 @@ from nmqfeed.util.times import parse_time
 from nmqfeed.util.units import parse_duration, parse_size
 
 T = TypeVar("T")
+
+MAX_PORT = 65535
+LOOPBACK = "127.0.0.1"
+_MAX_LISTED = 25
+_ADDRESS = re.compile(
+    r"""
+    (?: (?: \[ (?P<ipv6> [0-9a-fA-F:.]+ ) \] | (?P<host> [\w.-]* ) ) : )?
+    (?P<port> \d{1,5} )
+    """,
+    re.VERBOSE,
+)
+_HOURS = re.compile(r"\d\s*h", re.IGNORECASE)
 _CAPITAL_M = re.compile(r"(?<=\d)\s*M(?![A-Za-z])")
 
 
 def not_among(word: object, what: str, allowed: Iterable[str]) -> str:
+    """The refusal of a word, with the nearest that is allowed."""
     choices = list(allowed)
     close = difflib.get_close_matches(str(word), choices, n=1)
-    listed = ", ".join(choices[:25]) + (", ..." if len(choices) > 25 else "")
-    return f"{word!r} is not a known {what}{f' (did you mean {close[0]}?)' if close else ''}; allowed: {listed}"
+    hint = f" (did you mean {close[0]}?)" if close else ""
+    if len(choices) > _MAX_LISTED:
+        choices = [*choices[:_MAX_LISTED], "..."]
+    return f"{word!r} is not a known {what}{hint}; allowed: {', '.join(choices)}"
 
 
 class Section(BaseModel):
+    # With defer_build, a command pays only for the sections that it reads.
     model_config = ConfigDict(frozen=True, defer_build=True, coerce_numbers_to_str=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
     def _tidy_keys(cls, given: Any) -> Any:
         """Keys match in any case and with - for _. A key with no value keeps its default."""
-        keys = [field.alias or name for name, field in cls.model_fields.items()]
         if isinstance(given, cls):
             return given
-        if not isinstance(given := {} if given is None else given, dict):
+        if given is None:
+            return {}
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        if not isinstance(given, dict):
             raise ValueError(f"expected `key: value` lines with these keys: {', '.join(keys)}")
         tidy = {str(key).strip().lower().replace("-", "_"): value for key, value in given.items()}
         if len(tidy) < len(given):
@@ -51,22 +69,32 @@ class Address(NamedTuple):
     host: str
     port: int
 
+    @property
+    def _is_ipv6(self) -> bool:
+        return ":" in self.host
+
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if self._is_ipv6 else f"{self.host}:{self.port}"
 
     def listen(self) -> socket.socket:
         try:
-            return socket.create_server(self, family=socket.AF_INET6 if ":" in self.host else socket.AF_INET)
+            return socket.create_server(self, family=socket.AF_INET6 if self._is_ipv6 else socket.AF_INET)
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            # create_server's own text repeats the address. A host that is not found has a negative number, and
+            # the system has no text for that.
+            number = error.errno or 0
+            cause = os.strerror(number) if number > 0 else error.strerror
             raise OSError(error.errno, f"cannot listen on {self}: {cause}") from None
 
 
 def parse_address(value: object) -> Address:
-    found = re.fullmatch(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]*)):)?(\d{1,5})", str(value).strip())
-    if not found or int(found[3]) > 65535:
-        raise ValueError(f"{value!r} is not an address: write HOST:PORT, like 127.0.0.1:9388, with a port up to 65535")
-    return Address(found[1] or found[2] or "127.0.0.1", int(found[3]))
+    """`HOST:PORT`, `[IPV6]:PORT`, or a port alone, which is on loopback."""
+    found = _ADDRESS.fullmatch(str(value).strip())
+    if not found or int(found["port"]) > MAX_PORT:
+        raise ValueError(
+            f"{value!r} is not an address: write HOST:PORT, like 127.0.0.1:9388, with a port up to {MAX_PORT}"
+        )
+    return Address(found["ipv6"] or found["host"] or LOOPBACK, int(found["port"]))
 
 
 def _path(value: object, info: ValidationInfo) -> Path:
@@ -87,7 +115,7 @@ def _positive(seconds: float) -> float:
     return seconds
 
 
-def _whole(value: object) -> int:
+def _cadence(value: object) -> int:
     seconds = parse_duration(str(value))
     if seconds < 1 or seconds % 1:
         raise ValueError("a cadence must be a whole number of seconds, 1s or more")
@@ -101,30 +129,43 @@ def _name(name: str) -> str:
 
 
 def _lifetime(value: object) -> float | None:
+    """Seconds, or None for ever."""
     text = str(value).strip()
     if text.lower() == "forever":
         return None
     seconds = _positive(parse_duration(text))
     # Many programs read M as months. Taken for minutes, it would delete the archive. After hours it is clear.
-    if _CAPITAL_M.search(text) and not re.search(r"\d\s*h", text, re.IGNORECASE):
+    if _CAPITAL_M.search(text) and not _HOURS.search(text):
         months = _CAPITAL_M.sub(" months", text)
         minutes = _CAPITAL_M.sub(" minutes", text)
         raise ValueError(f"{text!r} is ambiguous: write `{months}` or `{minutes}`")
     return seconds
 
 
-Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-Name = Annotated[str, AfterValidator(_name)]
+def _lower(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Lower = BeforeValidator(_lower)  # for a choice of words, which may be typed in any case
+Several = Annotated[list[T], BeforeValidator(_as_list)]  # a list, or one item without the brackets
+
+Name = Annotated[str, AfterValidator(_name)]  # fit for a path, a URL and a metric's label
 Location = Annotated[Path, BeforeValidator(_path)]
 Program = Annotated[str, AfterValidator(program_path)]
+Size = Annotated[int, BeforeValidator(lambda value: parse_size(str(value)))]
+
+# All of these are in seconds.
 Duration = Annotated[float, BeforeValidator(lambda value: parse_duration(str(value)))]
 Interval = Annotated[Duration, AfterValidator(_positive)]
-Cadence = Annotated[int, BeforeValidator(_whole)]
+Cadence = Annotated[int, BeforeValidator(_cadence)]
 Lifetime = Annotated[float | None, BeforeValidator(_lifetime)]
-Size = Annotated[int, BeforeValidator(lambda value: parse_size(str(value)))]
 Start = Annotated[float, BeforeValidator(lambda value: parse_time(str(value), time.time()))]
 End = Annotated[float, BeforeValidator(lambda value: parse_time(str(value), time.time(), end=True))]
+
 _FormatName = Literal["hmrg", "netcdf", "grib2"]
 FORMAT_NAMES: tuple[str, ...] = get_args(_FormatName)
 Format = Annotated[_FormatName, Lower]
-Several = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])]
