@@ -4,30 +4,43 @@ import re
 import warnings
 from dataclasses import dataclass
 
+_FIELD_SEPARATOR = re.compile(r"[ \t]*\t[ \t]*")  # blanks alone do not separate
+_OPTION = re.compile(r"(?:^|\s)(-[a-z]+)(?=\s|$)")
+_BACKREFERENCE = re.compile(r"\\\(?(\d+)\)?")  # \1, or \(12)
+# LDM's patterns are POSIX extended. Python's are close enough, but for these.
+_POSIX_CLASSES = {
+    "[:digit:]": "0-9",
+    "[:alpha:]": "A-Za-z",
+    "[:alnum:]": "A-Za-z0-9",
+    "[:upper:]": "A-Z",
+    "[:lower:]": "a-z",
+}
+
 
 @dataclass(frozen=True)
 class Entry:
-    line: int
-    text: str
+    """A field that the text lacks is empty."""
+
+    line: int  # where it begins
+    text: str  # with its continuation lines
+    feed_type: str
+    pattern: str
+    action: str  # in capitals
+    arguments: str
 
     @property
-    def fields(self) -> list[str]:
-        """Feed type, pattern, action, and its arguments."""
-        return [*re.split(r"[ \t]*\t[ \t]*", self.text.strip(), maxsplit=3), "", "", ""][:4]
+    def options(self) -> set[str]:
+        """From the whole text, so that they are found even where the fields are not properly separated."""
+        return set(_OPTION.findall(self.text))
 
     def match(self, product_id: str) -> re.Match[str] | None:
-        classes = {
-            "[:digit:]": "0-9",
-            "[:alpha:]": "A-Za-z",
-            "[:alnum:]": "A-Za-z0-9",
-            "[:upper:]": "A-Z",
-            "[:lower:]": "a-z",
-        }
+        """A pattern that Python cannot read matches nothing."""
+        pattern = self.pattern
+        for name, characters in _POSIX_CLASSES.items():
+            pattern = pattern.replace(name, characters)
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return re.search(
-                    re.sub(r"\[:\w+:\]", lambda name: classes.get(name[0], name[0]), self.fields[1]), product_id
-                )
+            with warnings.catch_warnings(action="ignore"):  # Python warns of any [[ that is left
+                return re.search(pattern, product_id)
         except re.error:
             return None
 
@@ -35,9 +48,30 @@ class Entry:
 def parse(text: str) -> list[Entry]:
     entries: list[Entry] = []
     for number, line in enumerate(text.splitlines(), 1):
-        if line.strip() and not line.lstrip().startswith("#"):
-            if line[0] in " \t" and entries:
-                entries[-1] = Entry(entries[-1].line, entries[-1].text + line)
-            else:
-                entries.append(Entry(number, line))
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
+        if line.startswith((" ", "\t")) and entries:
+            continued = entries[-1]
+            entries[-1] = _entry(continued.line, continued.text + line)
+        else:
+            entries.append(_entry(number, line))
     return entries
+
+
+def _entry(line: int, text: str) -> Entry:
+    fields = _FIELD_SEPARATOR.split(text.strip(), maxsplit=3)
+    fields += [""] * (4 - len(fields))
+    feed_type, pattern, action, arguments = fields
+    return Entry(line, text, feed_type=feed_type, pattern=pattern, action=action.upper(), arguments=arguments)
+
+
+def fill_in(argument: str, found: re.Match[str]) -> str:
+    """The argument as pqact expands it for one product. A group that the pattern lacks is empty."""
+
+    def group(reference: re.Match[str]) -> str:
+        number = int(reference[1])
+        if number > found.re.groups:
+            return ""
+        return found[number] or ""
+
+    return _BACKREFERENCE.sub(group, argument)
