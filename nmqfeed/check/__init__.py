@@ -2,8 +2,10 @@
 
 from typing import Literal, NamedTuple
 
+Level = Literal["ok", "warning", "error"]
+
 
 class Result(NamedTuple):
-    level: Literal["ok", "warning", "error"]
+    level: Level
     subject: str
     message: str

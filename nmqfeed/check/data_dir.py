@@ -5,46 +5,62 @@ import shutil
 import sqlite3
 from collections.abc import Iterator
 
-from nmqfeed.check import Result, trial
+from nmqfeed.check import Level, Result, trial
 from nmqfeed.check.folders import nearest_existing, write_fault
 from nmqfeed.config import Config
+from nmqfeed.layout import Layout
 from nmqfeed.store import disks
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted, size_text
 
-_LOW_SPACE, _NO_SPACE = 10**10, 2 * 10**8
+_LOW_SPACE = 10 * 10**9  # bytes
+_NO_SPACE = 200 * 10**6
 
 
 def check(config: Config) -> Iterator[Result]:
     root = config.data_dir
     disks.require_mounts(config)
-    faults = {write_fault(folder) for folder in (root, *config.layout.folders)}
-    if (config.layout.ledger).exists() and not os.access(config.layout.ledger, os.R_OK | os.W_OK):
-        faults.add(f"{config.layout.ledger} cannot be written by this user")
-    for fault in sorted(filter(None, faults)):
+    faults = _write_faults(config.layout)
+    for fault in faults:
         yield Result("error", "data_dir", fault)
-    if faults == {None}:
-        yield Result("ok", "data_dir", f"{root} {'can be written' if root.exists() else 'can be made'}")
+    if not faults:
+        yield Result("ok", "data_dir", f"{root} can be written" if root.exists() else f"{root} can be made")
     if mounts.is_remote(root):
-        yield Result(
-            "warning", "data_dir", "it is on a network file system, where the ledger is safe from one machine only"
-        )
-    free = shutil.disk_usage(
-        nearest_existing(config.layout.archive).resolve()
-        if (config.layout.archive).exists()
-        else nearest_existing(root)
-    ).free
-    level = (
-        "error" if free < _NO_SPACE else "warning" if free < max(_LOW_SPACE, config.retention.min_free or 0) else "ok"
-    )
-    yield Result(level, "free space", size_text(free) + "; a full NMQ feed brings 20 to 60 GB a day" * (level != "ok"))  # type: ignore[arg-type]
-    with Ledger(root) as ledger:
-        count, needs_reindex = ledger.get("archive_files"), ledger.get(NEEDS_REINDEX)
-        disks.ArchiveDisk(config.layout.archive, ledger).look()
-    if is_lost(root) or needs_reindex:
-        yield Result("error", "ledger", "the archive has files but no ledger of them: run `nmqfeed reindex`")
-    else:
-        yield Result("ok", "ledger", f"{counted(count, 'file')} in the archive, with SQLite {sqlite3.sqlite_version}")
-    if faults == {None}:
+        message = "it is on a network file system, where the ledger is safe from one machine only"
+        yield Result("warning", "data_dir", message)
+    yield judge_free_space(_free_bytes(config.layout), min_free=config.retention.min_free)
+    yield _check_ledger(config.layout)
+    if not faults:
         yield from trial.check(config)
+
+
+def _write_faults(layout: Layout) -> list[str]:
+    # A set, since folders that do not exist yet all have the fault of their parent.
+    faults = {write_fault(folder) for folder in (layout.root, *layout.folders)}
+    if layout.ledger.exists() and not os.access(layout.ledger, os.R_OK | os.W_OK):
+        faults.add(f"{layout.ledger} cannot be written by this user")
+    return sorted(fault for fault in faults if fault)
+
+
+def _free_bytes(layout: Layout) -> int:
+    """On the archive's disk, which need not be that of the data folder."""
+    folder = layout.archive if layout.archive.exists() else nearest_existing(layout.root)
+    return shutil.disk_usage(folder).free
+
+
+def judge_free_space(free: int, min_free: int | None) -> Result:
+    if free >= max(_LOW_SPACE, min_free or 0):
+        return Result("ok", "free space", size_text(free))
+    level: Level = "error" if free < _NO_SPACE else "warning"
+    return Result(level, "free space", f"{size_text(free)}; a full NMQ feed brings 20 to 60 GB a day")
+
+
+def _check_ledger(layout: Layout) -> Result:
+    with Ledger(layout.root) as ledger:
+        count = ledger.get("archive_files")
+        needs_reindex = ledger.get(NEEDS_REINDEX)
+        disks.ArchiveDisk(layout.archive, ledger).look()  # raises if the archive is not the one that the ledger knows
+    if is_lost(layout.root) or needs_reindex:
+        return Result("error", "ledger", "the archive has files but no ledger of them: run `nmqfeed reindex`")
+    return Result("ok", "ledger", f"{counted(count, 'file')} in the archive, with SQLite {sqlite3.sqlite_version}")

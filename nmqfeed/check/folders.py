@@ -5,11 +5,15 @@ from pathlib import Path
 
 
 def nearest_existing(path: Path) -> Path:
+    """The path itself, or its nearest parent that exists. A link that leads nowhere exists."""
     return next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
 
 
 def write_fault(folder: Path) -> str | None:
+    """What would stop this user from putting files there, if anything."""
     nearest = nearest_existing(folder)
-    if not nearest.is_dir():
+    if not os.path.isdir(nearest):
         return f"{nearest} is not a folder"
-    return None if os.access(nearest, os.W_OK | os.X_OK) else f"{nearest} cannot be written by this user"
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        return f"{nearest} cannot be written by this user"
+    return None

@@ -13,9 +13,10 @@ from nmqfeed.store.retention import Plan
 
 def check(config: Config) -> Iterator[Result]:
     with Ledger(config.data_dir) as ledger:
-        named = Plan(ledger, config, time.time()).amount()
-        sentence = f"{meaning.rules_text(config)}; {meaning.effect_text(ledger, named)}"
-        is_much = named.size > DAILY_SHARE * ledger.get("archive_bytes")
-    yield Result("warning" if is_much else "ok", "retention", sentence)
-    if floor := meaning.impossible_floor(config):
-        yield Result("error", "retention", floor)
+        expired = Plan(ledger, config, time.time()).amount()
+        sentence = f"{meaning.rules_text(config)}; {meaning.effect_text(ledger, expired)}"
+        exceeds_allowance = expired.size > DAILY_SHARE * ledger.get("archive_bytes")
+    yield Result("warning" if exceeds_allowance else "ok", "retention", sentence)
+    floor_fault = meaning.impossible_floor(config)
+    if floor_fault:
+        yield Result("error", "retention", floor_fault)

@@ -13,7 +13,13 @@ _STATE_DIRECTORY = Path("/var/lib/nmqfeed")  # all that the shipped unit may wri
 
 def check(config: Config) -> Iterator[Result]:
     """This command runs outside the unit's sandbox, so it cannot try these paths. It can only name them."""
-    written = [config.data_dir, (config.layout.archive).resolve()]
+    needed = paths_to_allow(_written_paths(config))
+    if needed:
+        yield Result("ok", "systemd", f"the shipped unit needs ReadWritePaths={shlex.join(map(str, needed))}")
+
+
+def _written_paths(config: Config) -> list[Path]:
+    written = [config.data_dir, config.layout.archive.resolve()]
     if config.spool.remove:
         written += config.watch
     for subscriber in config.subscribers.values():
@@ -21,9 +27,13 @@ def check(config: Config) -> Iterator[Result]:
             written.append(subscriber.directory)
         elif isinstance(subscriber, LdmSubscriber):
             written.append(subscriber.queue.parent)
+    return written
+
+
+def paths_to_allow(written: list[Path]) -> list[Path]:
+    """Without those that lie in another, or in what the unit allows already."""
     needed: list[Path] = []
-    for path in sorted(written):
+    for path in sorted(written):  # a folder sorts before what is in it
         if not any(path.is_relative_to(allowed) for allowed in (_STATE_DIRECTORY, *needed)):
             needed.append(path)
-    if needed:
-        yield Result("ok", "systemd", f"the shipped unit needs ReadWritePaths={shlex.join(map(str, needed))}")
+    return needed

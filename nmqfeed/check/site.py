@@ -9,9 +9,8 @@ from nmqfeed.util.units import counted, duration_text
 
 
 def check(config: Config) -> Iterator[Result]:
-    for name, feed in config.feeds.items():
-        size = f"{counted(len(feed.products), 'product')} on {counted(len(feed.tiles), 'tile')} of {feed.grid.name}"
-        yield Result("ok", f"feeds.{name}", f"{size}, every {duration_text(feed.cadence)}")
+    yield from _describe_feeds(config)
+    # A part names the subjects of its own results. These are the subjects for a part that breaks off.
     parts = {
         "data_dir": data_dir.check,
         "retention": retention.check,
@@ -20,8 +19,16 @@ def check(config: Config) -> Iterator[Result]:
         "subscribers": subscribers.check,
         "systemd": sandbox.check,
     }
-    for subject, part in parts.items():
+    for subject, check_part in parts.items():
         try:
-            yield from part(config)
+            yield from check_part(config)
         except STORE_FAULTS as error:
             yield Result("error", subject, describe(error))
+
+
+def _describe_feeds(config: Config) -> Iterator[Result]:
+    for name, feed in config.feeds.items():
+        products = counted(len(feed.products), "product")
+        tiles = counted(len(feed.tiles), "tile")
+        cadence = duration_text(feed.cadence)
+        yield Result("ok", f"feeds.{name}", f"{products} on {tiles} of {feed.grid.name}, every {cadence}")

@@ -4,10 +4,10 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from nmqfeed.catalog import tile_name
 from nmqfeed.check import Result
+from nmqfeed.check.folders import write_fault
 from nmqfeed.config import Config
 from nmqfeed.config.secrets import CREDENTIALS_VARIABLE, SecretError
 from nmqfeed.config.subscribers import (
@@ -26,18 +26,20 @@ def check(config: Config) -> Iterator[Result]:
     for name, subscriber in config.subscribers.items():
         subject = f"subscribers.{name}"
         findings = [Result("error", subject, fault) for fault in _faults(config, subscriber)]
-        findings += _secrets(subject, subscriber)
-        findings += _max_age(config, subject, subscriber)
+        findings += _check_secrets(subject, subscriber)
+        findings += _check_max_age(config, subject, subscriber)
         yield from findings or [Result("ok", subject, subscriber.type)]
     with Ledger(config.data_dir) as ledger:
         removed = outbox.removed(ledger, list(config.subscribers), time.time())
-    for one in removed:
-        yield Result("warning", f"subscribers.{one.name}", one.notice)
+    for former in removed:
+        yield Result("warning", f"subscribers.{former.name}", former.notice)
 
 
 def _faults(config: Config, subscriber: Subscriber) -> Iterator[str]:
     if isinstance(subscriber, DirectorySubscriber):
-        yield from _folder_faults(subscriber.directory)
+        fault = write_fault(subscriber.directory)
+        if fault:
+            yield fault
         if subscriber.convert and any(subscriber.directory.is_relative_to(root) for root in config.watch):
             yield f"{subscriber.directory} is watched, so what is converted would come back in"
     elif isinstance(subscriber, CommandSubscriber):
@@ -48,20 +50,12 @@ def _faults(config: Config, subscriber: Subscriber) -> Iterator[str]:
             yield f"the queue {subscriber.queue} does not exist or cannot be written"
 
 
-def _folder_faults(folder: Path) -> Iterator[str]:
-    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-    if not os.path.isdir(nearest):
-        yield f"{nearest} is not a folder"
-    elif not os.access(nearest, os.W_OK | os.X_OK):
-        yield f"{nearest} cannot be written by this user"
-
-
 def _program_faults(program: str) -> Iterator[str]:
     if not shutil.which(program):
         yield f"{program} is not a program on PATH"
 
 
-def _secrets(subject: str, subscriber: Subscriber) -> list[Result]:
+def _check_secrets(subject: str, subscriber: Subscriber) -> list[Result]:
     findings = []
     for secret in subscriber.secrets:
         if secret.credential and CREDENTIALS_VARIABLE not in os.environ:
@@ -72,6 +66,7 @@ def _secrets(subject: str, subscriber: Subscriber) -> list[Result]:
             secret.read()
         except SecretError as error:
             findings.append(Result("error", subject, str(error)))
+    # Once they can all be read, they must also make a request that can be sent.
     if isinstance(subscriber, WebhookSubscriber) and not findings:
         try:
             subscriber.endpoint()
@@ -80,7 +75,7 @@ def _secrets(subject: str, subscriber: Subscriber) -> list[Result]:
     return findings
 
 
-def _max_age(config: Config, subject: str, subscriber: Subscriber) -> Iterator[Result]:
+def _check_max_age(config: Config, subject: str, subscriber: Subscriber) -> Iterator[Result]:
     """A cycle is already old when it becomes final."""
     if subscriber.max_age is None or "cycle_final" not in subscriber.events:
         return
