@@ -1,102 +1,224 @@
-"""The 2-D storm products of columns of reflectivity, by the rules of NSSL's 2006 mosaic program (docs/convert.md)."""
+"""The 2-D storm products of columns of reflectivity, by the rules of NSSL's 2006 mosaic program (docs/convert.md).
+
+Throughout, `z` is reflectivity in tenths of dBZ with the axes (level, column), lowest level first. Heights are metres
+above sea level. A product is an int16 cell for each column, as NMQ files hold it.
+"""
 
 import numpy as np
 
-from nmqfeed.catalog.products import DERIVABLE, NMQ_PRODUCTS
+from nmqfeed.catalog.products import DERIVABLE, NMQ_PRODUCTS, NO_COVERAGE, NO_ECHO
 from nmqfeed.formats.model import Array
 
-_NO_ECHO, _NO_COVERAGE = -990, -9990
-_KFT = 304.8
-_LAYERS = {"lcr_low": (0, 24), "lcr_high": (24, 60), "lcr_super": (33, 60)}
+Z_SCALE = 10  # cells for each dBZ
+NO_ECHO_CELL = NO_ECHO * Z_SCALE
+NO_COVERAGE_CELL = NO_COVERAGE * Z_SCALE
 
-# By reflectivity in tenths of dBZ, from 0.
-_DBZ = np.arange(1501) / 10
-_LIQUID = (3.44e-6 * 10 ** (np.minimum(_DBZ, 55) / 10 * 4 / 7) * (_DBZ > 5)).astype("f4")
-_HAIL = (5e-6 * 10 ** (0.084 * _DBZ) * np.clip((_DBZ - 40) / 10, 0, 1)).astype("f4")
+_METRES_PER_KM = 1000
+_METRES_PER_KFT = 304.8
+_LAYERS_KFT = {"lcr_low": (0, 24), "lcr_high": (24, 60), "lcr_super": (33, 60)}
+_LOW_LEVEL_DEPTH = 4000  # metres above the ground
+_ECHO_TOP_DBZ = {"etp18": 18, "strmtop30": 30}
+_MIN_LIQUID_DBZ = 5
+_MAX_LIQUID_DBZ = 55  # what is stronger comes from ice
+_MIN_HAIL_DBZ = 40
+_PURE_HAIL_DBZ = 50
+_MIN_SHI = 0.1
+_MAX_CELL = np.iinfo("i2").max
+
+# Powers are slow, so they are looked up by cell. With mode="clip", negative and special cells get the first entry, 0.
+_DBZ = np.arange(150 * Z_SCALE + 1) / Z_SCALE
+_LIQUID_WATER = np.where(  # kg/m3
+    _DBZ > _MIN_LIQUID_DBZ, 3.44e-6 * 10 ** (np.minimum(_DBZ, _MAX_LIQUID_DBZ) / 10 * 4 / 7), 0
+).astype("f4")
+_HAIL_SHARE = np.clip((_DBZ - _MIN_HAIL_DBZ) / (_PURE_HAIL_DBZ - _MIN_HAIL_DBZ), 0, 1)
+_HAIL_ENERGY = (5e-6 * 10 ** (0.084 * _DBZ) * _HAIL_SHARE).astype("f4")  # J/m2/s
 
 
-def _highest(mask: Array) -> Array:
-    """The last true level of each column, or -1. A maximum along the levels is many times faster than argmax."""
-    numbers = np.arange(1, len(mask) + 1, dtype="u1" if len(mask) < 255 else "u2")
-    highest: Array = (mask * numbers[:, None]).max(0).astype(np.intp) - 1
-    return highest
-
-
-def _lowest(mask: Array) -> Array:
-    """The first true level of each column, or the number of levels."""
-    return len(mask) - 1 - _highest(mask[::-1])
-
-
-def _at(z: Array, levels: Array) -> Array:
-    picked: Array = z.take(levels.clip(0, len(z) - 1) * z.shape[1] + np.arange(z.shape[1]))
-    return picked
+class _Levels:
+    def __init__(self, heights: Array) -> None:
+        self.heights = heights
+        self.gap_below = np.diff(heights, prepend=0.0)  # the lowest level's reaches down to the sea
+        self.gap_above = np.append(self.gap_below[1:], self.gap_below[-1])  # the top level repeats the gap below it
+        self.bases = heights - self.gap_above / 2
 
 
 def products(z: Array, heights: Array, ground: Array, freezing: Array, minus20: Array) -> dict[str, Array]:
-    """From `z`, (level, column) in tenths of dBZ, and heights in metres, to the int16 cells of NMQ files."""
-    cells = {
-        name: np.full(z.shape[1], NMQ_PRODUCTS[name].missing * NMQ_PRODUCTS[name].scale, "i2") for name in DERIVABLE
+    """Every derivable product. `ground` and the heights of 0 C and -20 C are given for each column."""
+    levels = _Levels(heights)
+    cref = z.max(axis=0)
+    lcref = _low_level_composite(z, levels, ground)
+    cells = {"cref": cref, "lcref": lcref}
+    cells |= _layer_composites(z, levels)
+    cells |= _hybrid_scan(z, levels, ground)
+
+    # The rest needs an echo, which few columns have, so it is computed for those alone.
+    has_echo = np.flatnonzero(cref > 0)
+    echoes = z.take(has_echo, axis=1)
+    of_echoes = {
+        "hgt_cref": _height_of_peak("hgt_cref", echoes, levels, peak=cref[has_echo]),
+        "hgt_lcref": _height_of_peak("hgt_lcref", echoes, levels, peak=lcref[has_echo]),
+        **_echo_tops(echoes, levels),
+        **_liquid(echoes, levels, ground[has_echo]),
+    }
+    cells |= _scatter(of_echoes, has_echo, column_count=len(cref))
+
+    may_hail = np.flatnonzero(cref > _MIN_HAIL_DBZ * Z_SCALE)
+    of_hail = _hail(z.take(may_hail, axis=1), levels, freezing=freezing[may_hail], minus20=minus20[may_hail])
+    cells |= _scatter(of_hail, may_hail, column_count=len(cref))
+    return {name: cells[name] for name in DERIVABLE}
+
+
+def _layer_composites(z: Array, levels: _Levels) -> dict[str, Array]:
+    composites = {}
+    for name, (bottom, top) in _LAYERS_KFT.items():
+        first, stop = np.searchsorted(levels.heights, [bottom * _METRES_PER_KFT, top * _METRES_PER_KFT], "right")
+        if bottom == 0:  # the lowest layer also takes any level at or below the sea
+            first = 0
+        composites[name] = z[first:stop].max(axis=0, initial=NO_COVERAGE_CELL)
+    return composites
+
+
+def _low_level_composite(z: Array, levels: _Levels, ground: Array) -> Array:
+    """The greatest echo up to and including the first level that is 4 km or more above the ground."""
+    last_level = _first_at_or_above(levels.heights, ground + _LOW_LEVEL_DEPTH)
+    low = z[: int(last_level.max()) + 1]
+    if last_level.min() != last_level.max():  # over even ground the slice is enough
+        low = np.where(_level_numbers(len(low)) <= last_level, low, NO_COVERAGE_CELL)
+    composite: Array = low.max(axis=0)
+    return composite
+
+
+def _hybrid_scan(z: Array, levels: _Levels, ground: Array) -> dict[str, Array]:
+    """The lowest level that a radar sees and whose base is clear of the ground, and the height of that base."""
+    clear_of_ground = _level_numbers(len(z)) >= _first_at_or_above(levels.bases, ground)
+    usable = (z != NO_COVERAGE_CELL) & clear_of_ground
+    # A level without an echo gives way to an echo directly above it.
+    usable[:-1] &= (z[:-1] != NO_ECHO_CELL) | (z[1:] <= NO_ECHO_CELL)
+    level = _lowest_true(usable)
+    found = level < len(z)
+    above_ground = levels.bases.take(level, mode="clip") - ground
+    return {
+        "hsr": np.where(found, _at_level(z, level), NO_COVERAGE_CELL),
+        "hsrh": _encode("hsrh", above_ground / _METRES_PER_KM, valid=found),
     }
 
-    def put(name: str, where: Array, values: Array, valid: Array) -> None:
-        cells[name][where[valid]] = np.rint(values[valid] * NMQ_PRODUCTS[name].scale).clip(-32767, 32767)
 
-    h = heights[:, None]
-    below = np.diff(heights, prepend=0.0)  # each level's distance from the one below it
-    above = np.append(below[1:], below[-1])
-    cells["cref"] = z.max(0)
-    for name, (bottom, top) in _LAYERS.items():
-        first, stop = np.searchsorted(heights, [bottom * _KFT, top * _KFT], "right")
-        cells[name] = z[first if bottom else 0 : stop].max(0, initial=_NO_COVERAGE)
+def _height_of_peak(name: str, z: Array, levels: _Levels, peak: Array) -> Array:
+    """The lowest level wins a tie."""
+    height = levels.heights.take(_lowest_true(z == peak), mode="clip")
+    return _encode(name, height / _METRES_PER_KM, valid=peak > 0)
 
-    # Comparing level numbers in bytes is much cheaper than comparing heights.
-    numbers = np.arange(len(z), dtype="u1" if len(z) < 255 else "u2")[:, None]
 
-    def first_at_or_above(levels: Array, limits: Array) -> Array:
-        return np.searchsorted(levels, limits).astype(numbers.dtype)
+def _echo_tops(z: Array, levels: _Levels) -> dict[str, Array]:
+    """Where the echo last falls through a threshold, taken as linear between two levels."""
+    tops = {}
+    for name, dbz in _ECHO_TOP_DBZ.items():
+        threshold = dbz * Z_SCALE
+        level = _highest_true(z >= threshold)
+        here = _at_level(z, level).astype(float)
+        above = _at_level(z, level + 1).clip(min=0)
+        share_of_gap = (here - threshold) / np.maximum(here - above, 1)
+        share_of_gap[level == len(z) - 1] = 0.5  # the top level has nothing above it to fall to
+        height = levels.heights[level] + levels.gap_above[level] * share_of_gap
+        tops[name] = _encode(name, height / _METRES_PER_KM, valid=level >= 0)
+    return tops
 
-    low_top = first_at_or_above(heights, ground + 4000)
-    reach = int(low_top.max()) + 1
-    low = z[:reach] if low_top.min() + 1 == reach else np.where(numbers[:reach] <= low_top, z[:reach], _NO_COVERAGE)
-    cells["lcref"] = low.max(0)
 
-    bases = heights - above / 2
-    usable = (z != _NO_COVERAGE) & (numbers >= first_at_or_above(bases, ground))
-    usable[:-1] &= (z[:-1] != _NO_ECHO) | (z[1:] <= _NO_ECHO)
-    level = _lowest(usable)
-    cells["hsr"] = np.where(level < len(z), _at(z, level), _NO_COVERAGE)
-    put("hsrh", np.arange(z.shape[1]), (bases.take(level, mode="clip") - ground) / 1000, level < len(z))
+def _liquid(z: Array, levels: _Levels, ground: Array) -> dict[str, Array]:
+    """Vertically integrated liquid, and its density over the depth that was summed."""
+    threshold = _MIN_LIQUID_DBZ * Z_SCALE
+    numbers = _level_numbers(len(z))
+    # Radars overshoot the lowest levels, so the lowest echo is taken to reach down to the ground.
+    lowest_echo = _lowest_true(z > threshold)
+    filled = np.where(numbers < lowest_echo.astype(numbers.dtype), _at_level(z, lowest_echo), z)
+    underground = numbers < _first_at_or_above(levels.heights, ground)
+    np.copyto(filled, 0, where=underground)
 
-    # The rest needs an echo, which few columns have.
-    echo = np.flatnonzero(cells["cref"] > 0)
-    z, ground = z.take(echo, axis=1), ground[echo]
-    for name, peak in (("hgt_cref", cells["cref"][echo]), ("hgt_lcref", cells["lcref"][echo])):
-        put(name, echo, heights.take(_lowest(z == peak), mode="clip") / 1000, peak > 0)
+    vil = np.zeros(z.shape[1], "f4")
+    depth = np.zeros(z.shape[1], "f4")
+    for cells, thickness in zip(filled, levels.gap_below.astype("f4"), strict=True):
+        vil += _LIQUID_WATER.take(cells, mode="clip") * thickness
+        depth += np.where(cells > threshold, thickness, 0)
+    grams_per_m3 = 1000 * vil / depth.clip(min=1)
+    return {
+        "vil": _encode("vil", vil, valid=depth > 0),
+        "vilD": _encode("vilD", grams_per_m3, valid=depth > 0),
+    }
 
-    for name, threshold in (("etp18", 180), ("strmtop30", 300)):
-        level = _highest(z >= threshold)
-        here, over = _at(z, level).astype(float), _at(z, level + 1).clip(0)
-        share = np.where(level == len(z) - 1, 0.5, (here - threshold) / np.maximum(here - over, 1))
-        put(name, echo, (heights[level] + above[level] * share) / 1000, level >= 0)
 
-    level = _lowest(z > 50)
-    filled = np.where(numbers < level.astype(numbers.dtype), _at(z, level), z) * (
-        numbers >= first_at_or_above(heights, ground)
-    )
-    vil, depth = np.zeros((2, len(echo)), "f4")
-    for cut, thickness in zip(filled, below.astype("f4"), strict=True):
-        vil += _LIQUID.take(cut, mode="clip") * thickness
-        depth += (cut > 50) * thickness
-    put("vil", echo, vil, depth > 0)
-    put("vilD", echo, 1000 * vil / depth.clip(1), depth > 0)
+def _hail(z: Array, levels: _Levels, freezing: Array, minus20: Array) -> dict[str, Array]:
+    """The severe hail index, and the probability and size of hail that follow from it."""
+    freezing = freezing.astype("f4")
+    minus20 = minus20.astype("f4")
+    above_freezing = levels.heights.astype("f4")[:, None] - freezing
+    temperature_weight = (above_freezing / (minus20 - freezing)).clip(0, 1)
+    thickness = np.append(levels.gap_above[0], levels.gap_below[1:])  # the lowest level is as thick as the next
+    energy = _HAIL_ENERGY.take(z, mode="clip")
+    shi = 0.1 * np.einsum("k,kc,kc->c", thickness, temperature_weight, energy)  # summed over the levels k
 
-    hail = np.flatnonzero(cells["cref"][echo] > 400)
-    z, hail = z.take(hail, axis=1), echo[hail]
-    freezing, minus20 = freezing[hail].astype("f4"), minus20[hail].astype("f4")
-    weight = ((h.astype("f4") - freezing) / (minus20 - freezing)).clip(0, 1)
-    shi = 0.1 * np.einsum("k,kc,kc->c", np.append(above[0], below[1:]), weight, _HAIL.take(z, mode="clip"))
-    posh = 29 * np.log(shi.clip(0.1) / np.maximum(20, 57.5 * freezing / 1000 - 121)) + 50
-    put("shi", hail, shi, shi > 0.1)
-    put("posh", hail, posh.clip(max=100), (shi > 0.1) & (posh > 0))
-    put("mehs", hail, (2.54 * np.sqrt(shi)).clip(max=100), shi > 0.1)
+    warning_threshold = np.maximum(20, 57.5 * freezing / _METRES_PER_KM - 121)
+    percent = 29 * np.log(shi.clip(min=_MIN_SHI) / warning_threshold) + 50
+    size_mm = 2.54 * np.sqrt(shi)
+    has_hail = shi > _MIN_SHI
+    return {
+        "shi": _encode("shi", shi, valid=has_hail),
+        "posh": _encode("posh", percent.clip(max=100), valid=has_hail & (percent > 0)),
+        "mehs": _encode("mehs", size_mm.clip(max=100), valid=has_hail),
+    }
+
+
+def _all_missing(name: str, column_count: int) -> Array:
+    kind = NMQ_PRODUCTS[name]
+    return np.full(column_count, kind.missing * kind.scale, "i2")
+
+
+def _encode(name: str, values: Array, valid: Array) -> Array:
+    """From values in the product's units to its cells."""
+    cells = _all_missing(name, len(values))
+    cells[valid] = np.rint(values[valid] * NMQ_PRODUCTS[name].scale).clip(-_MAX_CELL, _MAX_CELL)
+    return cells
+
+
+def _scatter(partial: dict[str, Array], columns: Array, column_count: int) -> dict[str, Array]:
+    """Put products that were computed for some columns in their places among all."""
+    whole = {}
+    for name, cells in partial.items():
+        whole[name] = _all_missing(name, column_count)
+        whole[name][columns] = cells
+    return whole
+
+
+def _number_type(level_count: int) -> str:
+    """Comparing level numbers in bytes is much cheaper than comparing heights."""
+    return "u1" if level_count < 255 else "u2"
+
+
+def _level_numbers(level_count: int) -> Array:
+    """0, 1, 2 and so on, along the level axis of `z`."""
+    return np.arange(level_count, dtype=_number_type(level_count))[:, None]
+
+
+def _first_at_or_above(heights: Array, limits: Array) -> Array:
+    """For each column, the number of the first level that reaches its limit, or else the number of levels."""
+    return np.searchsorted(heights, limits).astype(_number_type(len(heights)))
+
+
+def _highest_true(mask: Array) -> Array:
+    """The last true level of each column, or -1."""
+    # False levels become 0 and true ones their number from 1. Their maximum is many times faster than argmax.
+    numbered = mask * (_level_numbers(len(mask)) + 1)
+    highest: Array = numbered.max(axis=0).astype(np.intp) - 1
+    return highest
+
+
+def _lowest_true(mask: Array) -> Array:
+    """The first true level of each column, or the number of levels."""
+    return len(mask) - 1 - _highest_true(mask[::-1])
+
+
+def _at_level(z: Array, level: Array) -> Array:
+    """Each column's cell at its own level, or at the nearest level that exists."""
+    level_count, column_count = z.shape
+    flat_index = level.clip(0, level_count - 1) * column_count + np.arange(column_count)
+    cells: Array = z.take(flat_index)
     return cells
