@@ -1,1 +1,5 @@
-"""Stitch, derive and render: arrays in, arrays out."""
+"""Stitch, convert and derive.
+
+`parts` decodes the inputs into a scratch file, `stitch` joins them into one mosaic, `derived` computes 2-D products
+from a mosaic, and `convert` writes either to files.
+"""

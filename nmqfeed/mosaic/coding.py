@@ -2,52 +2,90 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nmqfeed.catalog.products import NO_COVERAGE, NO_ECHO
 from nmqfeed.formats.cells import classify
 from nmqfeed.formats.model import Array, Incompatible, Variable
-from nmqfeed.mosaic.parts import Part
+from nmqfeed.mosaic.parts import Part, value_range
+
+_FINER = 1000  # three more decimals, for codings that no common scale holds exactly
 
 
-def _coding(variable: Variable) -> object:
-    return variable.scale, variable.offset, set(variable.no_echo), set(variable.no_coverage), variable.floor
+class Coding(NamedTuple):
+    """What the cells of a field mean, and their type."""
+
+    variable: Variable
+    dtype: np.dtype[Any]
 
 
 def nmq_coding(variable: Variable, scale: float) -> Variable:
-    codes = {"no_echo": (round(NO_ECHO * scale),), "no_coverage": (round(NO_COVERAGE * scale),)}
-    return replace(variable, scale=scale, offset=0, floor=None, missing=NO_COVERAGE, **codes)  # type: ignore[arg-type]
+    """With no offset, and -99 and -999 as its only special values."""
+    return replace(
+        variable,
+        scale=scale,
+        offset=0,
+        floor=None,
+        missing=NO_COVERAGE,
+        no_echo=(round(NO_ECHO * scale),),
+        no_coverage=(round(NO_COVERAGE * scale),),
+    )
 
 
-def common(parts: Sequence[Part]) -> tuple[Variable, np.dtype[Any]]:
+def common(parts: Sequence[Part]) -> Coding:
     """The parts' own coding where they share an int16 one, so that no cell changes; otherwise NMQ's."""
-    first = replace(parts[0].variable, derived=max(part.variable.derived for part in parts))
-    if len(units := {part.variable.units.lower().replace(" ", "") for part in parts}) > 1:
-        raise Incompatible(f"the inputs give {first.name} in different units: {', '.join(sorted(units))}")
-    codes = first.no_echo + first.no_coverage
-    if codes and all(part.dtype == "i2" and _coding(part.variable) == _coding(first) for part in parts):
-        return first, np.dtype("i2")
-    scale = max(1, *(part.variable.scale for part in parts))
-    if any(abs(part.variable.offset) % 1 or (scale / part.variable.scale) % 1 for part in parts):
-        scale *= 1000
-    bounds = [abs(value) for part in parts for value in (part.summary.min, part.summary.max) if value is not None]
-    largest = max([-NO_COVERAGE, *bounds]) * scale
-    if largest >= 2**31:
-        raise Incompatible(f"{first.name} needs more than 32 bits for each cell")
-    return nmq_coding(first, scale), np.dtype("i2" if largest < 2**15 else "i4")
+    # If any part was derived, so is the whole: a note sorts after the empty text of a received part.
+    variable = replace(parts[0].variable, derived=max(part.variable.derived for part in parts))
+    units = {part.variable.units.lower().replace(" ", "") for part in parts}
+    if len(units) > 1:
+        raise Incompatible(f"the inputs give {variable.name} in different units: {', '.join(sorted(units))}")
+
+    can_mark_gaps = bool(variable.no_echo or variable.no_coverage)
+    if can_mark_gaps and all(part.dtype == "i2" and _coded_alike(part.variable, variable) for part in parts):
+        return Coding(variable, np.dtype("i2"))
+
+    scale = _common_scale([part.variable for part in parts])
+    values = (NO_COVERAGE, *(value_range(parts) or ()))
+    largest_cell = max(map(abs, values)) * scale
+    if largest_cell >= 2**31:
+        raise Incompatible(f"{variable.name} needs more than 32 bits for each cell")
+    return Coding(nmq_coding(variable, scale), np.dtype("i2" if largest_cell < 2**15 else "i4"))
 
 
-def recode(cells: Array, source: Variable, target: Variable, dtype: np.dtype[Any]) -> Array:
-    if cells.dtype == dtype and _coding(source) == _coding(target):
+def _common_scale(variables: Sequence[Variable]) -> float:
+    scale = max(1, *(variable.scale for variable in variables))
+    is_exact = all(_is_whole(variable.offset) and _is_whole(scale / variable.scale) for variable in variables)
+    return scale if is_exact else scale * _FINER
+
+
+def _is_whole(number: float) -> bool:
+    return number % 1 == 0
+
+
+def _coded_alike(one: Variable, other: Variable) -> bool:
+    return (
+        (one.scale, one.offset, one.floor) == (other.scale, other.offset, other.floor)
+        and set(one.no_echo) == set(other.no_echo)
+        and set(one.no_coverage) == set(other.no_coverage)
+    )
+
+
+def recode(cells: Array, source: Variable, target: Coding) -> Array:
+    """The same values as cells of `target`, which is either the coding that they have or an `nmq_coding`."""
+    variable, dtype = target
+    if cells.dtype == dtype and _coded_alike(source, variable):
         return cells
-    if source.scale == target.scale and not source.offset % 1:
+    if source.scale == variable.scale and _is_whole(source.offset):
         # Wrapping round is harmless: every valid result fits, and the rest is overwritten.
-        result: Array = cells.astype(dtype) + np.array(int(source.offset)).astype(dtype)
+        offset = np.array(int(source.offset)).astype(dtype)
+        recoded: Array = cells.astype(dtype) + offset
     else:
-        with np.errstate(invalid="ignore"):
-            result = np.rint((cells.astype("f8") + source.offset) * (target.scale / source.scale)).astype(dtype)
+        factor = variable.scale / source.scale
+        with np.errstate(invalid="ignore"):  # special cells may not fit, and they too are overwritten
+            recoded = np.rint((cells.astype("f8") + source.offset) * factor).astype(dtype)
     no_echo, no_coverage = classify(source, cells)
-    result[no_echo], result[no_coverage] = target.no_echo[0], target.no_coverage[0]
-    return result
+    recoded[no_echo] = variable.no_echo[0]
+    recoded[no_coverage] = variable.no_coverage[0]
+    return recoded

@@ -4,114 +4,29 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from zlib_ng import gzip_ng
 
-from nmqfeed.catalog import Catalog, fold
-from nmqfeed.catalog.products import NMQ_PRODUCTS, SUFFIXES, Target
+from nmqfeed.catalog import Catalog
+from nmqfeed.catalog.products import SUFFIXES, Target
 from nmqfeed.decoding.reader import StrPath
 from nmqfeed.formats import cf, hmrg, netcdf
-from nmqfeed.formats.model import Array, Incompatible, Planes
+from nmqfeed.formats.model import Incompatible, Planes
 from nmqfeed.formats.netcdf.nmq import variable_name
 from nmqfeed.mosaic import derived
-from nmqfeed.mosaic.derived import Assumptions, Surface
+from nmqfeed.mosaic.derived import Assumptions
 from nmqfeed.mosaic.parts import Parts
-from nmqfeed.mosaic.planes import Picked
+from nmqfeed.mosaic.planes import AsNmq, OneField
 from nmqfeed.mosaic.stitch import Box, Mosaic
+from nmqfeed.mosaic.surfaces import Surface
 from nmqfeed.util import durable
 from nmqfeed.util.times import stamp
 
-_gzip: Any = gzip_ng.GzipNGFile
-
-# Readers of the NMQ formats know these by their old names.
-_NMQ_NAMES = {"MergedReflectivityQC": "mrefl_mosaic", "MergedReflectivityQCComposite": "cref"}
-
-
-class _AsNmq(Picked):
-    def __init__(self, planes: Planes) -> None:
-        super().__init__(planes, range(len(planes.header.variables)))
-        self.header.variables = tuple(
-            replace(v, name=_NMQ_NAMES[v.name], kind=NMQ_PRODUCTS[_NMQ_NAMES[v.name]]) if v.name in _NMQ_NAMES else v
-            for v in self.header.variables
-        )
-
-    def plane(self, variable: int, level: int) -> Array:
-        cells = super().plane(variable, level)
-        if cells.itemsize > 2:
-            name = self.header.variables[variable].name
-            raise Incompatible(f"{name} does not fit the 16-bit cells of the NMQ formats: convert it to cf-netcdf")
-        return cells
-
-
-def write(planes: Planes, target: Path, to: str) -> None:
-    """Atomically; gzipped if the name ends in .gz."""
-    gzipped = target.suffix.lower() == ".gz"
-    if to == "cf-netcdf" and gzipped:
-        raise Incompatible("CF netCDF-4 is compressed inside, and its readers cannot open a .gz: name it .nc")
-    with durable.replacing(target) as draft:
-        if to == "cf-netcdf":
-            cf.write(planes, draft)
-            return
-        with draft.open("wb") as raw, _gzip("", "wb", 3, raw, mtime=0) if gzipped else raw as file:
-            (hmrg if to == "hmrg" else netcdf).write(_AsNmq(planes), file)
-
-
-def require_products(parts: Parts, products: Iterable[str], catalog: Catalog) -> None:
-    have = set(map(fold, parts.offered))
-    for word in products:
-        if fold(catalog.product_name(word)) not in have:
-            raise Incompatible(f"no input holds {word}; they hold {', '.join(parts.offered)}")
-
-
-@contextmanager
-def _mosaic(
-    inputs: StrPath | Iterable[StrPath],
-    output: Path,
-    products: Sequence[str],
-    box: Sequence[float] | None,
-    stitch: bool,
-    catalog: Catalog,
-) -> Iterator[Mosaic]:
-    paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    if not paths:
-        raise Incompatible("there are no inputs")
-    if output.is_file() and any(output.samefile(path) for path in paths):
-        raise Incompatible(f"{output} is one of the inputs")
-    durable.make_folders(output.absolute().parent)
-    # Scratch space is taken beside the output, since /tmp is often held in memory.
-    with Parts(catalog, output if output.is_dir() else output.absolute().parent) as parts:
-        for path in paths:
-            parts.load(path, products)
-        require_products(parts, products, catalog)
-        mosaic = Mosaic(parts.parts, stitch=stitch, box=Box(*box) if box else None)
-        for warning in mosaic.header.warnings:
-            warnings.warn(warning, stacklevel=4)
-        yield mosaic
-
-
-def _save(planes: Planes, output: StrPath, to: str) -> list[Path]:
-    """HMRG has a file for each variable, so several of them need a folder."""
-    if to not in SUFFIXES:
-        raise Incompatible(f"{to!r} is not a format to write; allowed: {', '.join(SUFFIXES)}")
-    header, path = planes.header, Path(output).absolute()
-    several = to == "hmrg" and len(header.variables) > 1
-    if several and not path.is_dir() and (path.exists() or path.suffix.lower() in (".gz", ".hmrg", ".bin")):
-        raise Incompatible(
-            f"HMRG holds one field, and there are {len(header.variables)}: name a folder, or pick a product"
-        )
-    targets: dict[Path, Planes] = {path: planes}
-    if several or path.is_dir() or os.fspath(output).endswith("/"):
-        sets = [Picked(planes, [index]) for index in range(len(header.variables))] if to == "hmrg" else []
-        targets = {
-            path / f"{variable_name(one.header.variables[0].name)}.{stamp(header.valid_time)}{SUFFIXES[to]}": one
-            for one in sets
-        } or {path / f"{stamp(header.valid_time)}{SUFFIXES[to]}": planes}
-    for target, one in targets.items():
-        write(one, target, to)
-    return list(targets)
+_GZIP_LEVEL = 3
+_HMRG_FILE_SUFFIXES = (".gz", ".hmrg", ".bin")  # a name that ends so is not meant for a folder
+_GzipFile: Any = gzip_ng.GzipNGFile  # it has no type annotations
 
 
 def convert(
@@ -129,7 +44,7 @@ def convert(
     `box` is (west, south, east, north) in degrees. Several tiles make the national grid, as one does with `stitch`.
     Raises `BadFile` for an input that is not sound, and `Incompatible` for inputs that do not go together.
     """
-    with _mosaic(inputs, Path(output), products, box, stitch, _catalog or Catalog()) as mosaic:
+    with _mosaic(inputs, Path(output), _catalog or Catalog(), products=products, box=box, stitch=stitch) as mosaic:
         return _save(mosaic, output, to)
 
 
@@ -149,5 +64,91 @@ def derive(
     Each height is in metres above sea level: a number, a north-first array, or a file.
     The defaults are 0, 3000, and 3000 above the freezing level.
     """
-    with _mosaic(inputs, Path(output), (), box, False, _catalog or Catalog()) as volume:
-        return _save(derived.derive(volume, Assumptions(terrain, freezing_level, minus20_level)), output, to)
+    assumptions = Assumptions(terrain=terrain, freezing_level=freezing_level, minus20_level=minus20_level)
+    with _mosaic(inputs, Path(output), _catalog or Catalog(), box=box) as volume:
+        return _save(derived.derive(volume, assumptions), output, to)
+
+
+@contextmanager
+def _mosaic(
+    inputs: StrPath | Iterable[StrPath],
+    output: Path,
+    catalog: Catalog,
+    *,
+    box: Sequence[float] | None,
+    products: Sequence[str] = (),
+    stitch: bool = False,
+) -> Iterator[Mosaic]:
+    paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    if not paths:
+        raise Incompatible("there are no inputs")
+    if output.is_file() and any(output.samefile(path) for path in paths):
+        raise Incompatible(f"{output} is one of the inputs")
+    durable.make_folders(output.absolute().parent)
+    # Scratch space is taken beside the output, since /tmp is often held in memory.
+    scratch_folder = output if output.is_dir() else output.absolute().parent
+    with Parts(catalog, scratch_folder) as parts:
+        for path in paths:
+            parts.load(path, products)
+        parts.require(products)
+        mosaic = Mosaic(parts.parts, stitch=stitch, box=Box(*box) if box else None)
+        for warning in mosaic.header.warnings:
+            warnings.warn(warning, stacklevel=4)  # past contextlib and `convert` or `derive`, to their caller
+        yield mosaic
+
+
+def _save(planes: Planes, output: StrPath, to: str) -> list[Path]:
+    if to not in SUFFIXES:
+        raise Incompatible(f"{to!r} is not a format to write; allowed: {', '.join(SUFFIXES)}")
+    path = Path(output).absolute()
+    means_folder = path.is_dir() or os.fspath(output).endswith("/")
+    if to == "hmrg" and len(planes.header.variables) > 1:  # HMRG has a file for each
+        _require_folder(path, field_count=len(planes.header.variables))
+        means_folder = True
+    files = _files_in(path, planes, to) if means_folder else {path: planes}
+    for target, content in files.items():
+        write(content, target, to)
+    return list(files)
+
+
+def _require_folder(path: Path, field_count: int) -> None:
+    if path.is_dir():
+        return
+    if path.exists() or path.suffix.lower() in _HMRG_FILE_SUFFIXES:
+        raise Incompatible(f"HMRG holds one field, and there are {field_count}: name a folder, or pick a product")
+
+
+def _files_in(folder: Path, planes: Planes, to: str) -> dict[Path, Planes]:
+    """What to write, named for its valid time and, in HMRG, for its field."""
+    name = f"{stamp(planes.header.valid_time)}{SUFFIXES[to]}"
+    if to != "hmrg":
+        return {folder / name: planes}
+    return {
+        folder / f"{variable_name(variable.name)}.{name}": OneField(planes, index)
+        for index, variable in enumerate(planes.header.variables)
+    }
+
+
+def write(planes: Planes, target: Path, to: str) -> None:
+    """Atomically; gzipped if the name ends in .gz."""
+    gzipped = target.suffix.lower() == ".gz"
+    if to == "cf-netcdf" and gzipped:
+        raise Incompatible("CF netCDF-4 is compressed inside, and its readers cannot open a .gz: name it .nc")
+    with durable.replacing(target) as draft:
+        if to == "cf-netcdf":
+            cf.write(planes, draft)
+            return
+        encode = hmrg.write if to == "hmrg" else netcdf.write
+        with _open_to_write(draft, gzipped=gzipped) as file:
+            encode(AsNmq(planes), file)
+
+
+@contextmanager
+def _open_to_write(path: Path, *, gzipped: bool) -> Iterator[BinaryIO]:
+    with path.open("wb") as file:
+        if not gzipped:
+            yield file
+            return
+        # With no name and no time in the gzip header, the same input always gives the same bytes.
+        with _GzipFile(filename="", mode="wb", compresslevel=_GZIP_LEVEL, fileobj=file, mtime=0) as compressed:
+            yield compressed

@@ -1,20 +1,24 @@
-"""The 2-D products of a whole volume, and sets of planes to write them from."""
+"""The 2-D products of a whole volume. `columns` has the formulas."""
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from nmqfeed import __version__
 from nmqfeed.catalog import Catalog
 from nmqfeed.catalog.products import DERIVABLE, NMQ_PRODUCTS
-from nmqfeed.decoding.reader import StrPath
-from nmqfeed.formats.model import Array, Incompatible, nmq_variable
+from nmqfeed.formats.model import Array, Header, Incompatible, Variable, nmq_variable
 from nmqfeed.mosaic import coding, columns, surfaces
 from nmqfeed.mosaic.planes import Arrays
 from nmqfeed.mosaic.stitch import Mosaic
+from nmqfeed.mosaic.surfaces import Heights, Surface
 
-Surface: TypeAlias = "float | Array | StrPath | None"
+# In metres. The first two are what NSSL fell back on without a model.
+_DEFAULT_FREEZING_LEVEL = 3000
+_DEFAULT_MINUS20_ABOVE_FREEZING = 3000
+_MIN_MINUS20_ABOVE_FREEZING = 100  # any less means that kilometres were given
+
 _STRIP_CELLS = 1 << 15  # columns worked on at once, so that their levels stay in the cache
 
 
@@ -25,36 +29,72 @@ class Assumptions:
     minus20_level: Surface = None
 
 
+class _Environment(NamedTuple):
+    """The assumptions, on the grid of a volume."""
+
+    ground: Heights
+    freezing: Heights
+    minus20: Heights
+
+
 def derive(volume: Mosaic, assumptions: Assumptions) -> Arrays:
-    header, source = volume.header, volume.header.variables[0]
-    if not header.heights or header.nz < 2 or source.units.lower() != "dbz":
+    header = volume.header
+    reflectivity = header.variables[0]
+    if header.nz < 2 or reflectivity.units.lower() != "dbz":
         held = ", ".join(variable.name for variable in header.variables)
         raise Incompatible(f"deriving needs a 3-D reflectivity grid, and this is {held} with {header.nz} level(s)")
-    ground, terrain_note = surfaces.resolve(assumptions.terrain, 0, header, "terrain height")
-    freezing, freezing_note = surfaces.resolve(assumptions.freezing_level, 3000, header, "0 C height")
-    uniform = not any(freezing.strides)
-    minus20, minus20_note = surfaces.resolve(
-        assumptions.minus20_level, (freezing[0, 0] if uniform else freezing) + 3000, header, "-20 C height"
-    )
-    if assumptions.minus20_level is None and not uniform:
-        minus20_note = "-20 C height 3000 m above that (assumed)"
-    if not (minus20 - freezing >= 100).all():
-        raise Incompatible("the -20 C height must be at least 100 m above the 0 C height, both in metres")
+    environment = _environment(assumptions, header)
+    cells = _compute(volume, environment)
 
-    place, heights, tenths = header.geometry, np.array(header.heights, float), coding.nmq_coding(source, 10)
-    cells = {name: np.empty((1, place.ny, place.nx), "i2") for name in DERIVABLE}
-    step = max(1, _STRIP_CELLS // place.nx)
-    for top in range(0, place.ny, step):
-        rows = slice(top, top + step)
-        z = np.stack([volume.plane(0, level, rows).ravel() for level in range(header.nz)])
-        z = coding.recode(z, source, tenths, np.dtype("i2"))
-        for name, values in columns.products(
-            z, heights, *(s[rows].ravel() for s in (ground, freezing, minus20))
-        ).items():
-            cells[name][0, rows] = values.reshape(-1, place.nx)
-
-    note = f"derived locally by nmqfeed {__version__} from {source.name}, not received;"
-    note += f" {terrain_note}, {freezing_note}, {minus20_note}"
-    kinds = [NMQ_PRODUCTS[name] for name in cells]
-    variables = tuple(nmq_variable(kind.name, kind.units, kind.scale, kind.missing, Catalog(), note) for kind in kinds)
+    assumed = ", ".join(surface.note for surface in environment)
+    note = f"derived locally by nmqfeed {__version__} from {reflectivity.name}, not received; {assumed}"
+    variables = tuple(product_variable(name, derived=note) for name in cells)
     return Arrays(replace(header, variables=variables, heights=None), list(cells.values()))
+
+
+def product_variable(name: str, derived: str = "") -> Variable:
+    """One of NMQ's products, coded as NSSL's files have it."""
+    kind = NMQ_PRODUCTS[name]
+    return nmq_variable(name, kind.units, scale=kind.scale, missing=kind.missing, catalog=Catalog(), derived=derived)
+
+
+def _environment(assumptions: Assumptions, header: Header) -> _Environment:
+    ground = surfaces.resolve(assumptions.terrain, header, default=0, what="terrain height")
+    freezing = surfaces.resolve(assumptions.freezing_level, header, default=_DEFAULT_FREEZING_LEVEL, what="0 C height")
+
+    # A single number is kept single, which saves memory and lets the note give it.
+    base = freezing.metres[0, 0] if freezing.is_uniform else freezing.metres
+    default = base + _DEFAULT_MINUS20_ABOVE_FREEZING
+    minus20 = surfaces.resolve(assumptions.minus20_level, header, default=default, what="-20 C height")
+    if assumptions.minus20_level is None and not freezing.is_uniform:
+        minus20 = minus20._replace(note=f"-20 C height {_DEFAULT_MINUS20_ABOVE_FREEZING} m above that (assumed)")
+
+    if not (minus20.metres - freezing.metres >= _MIN_MINUS20_ABOVE_FREEZING).all():
+        raise Incompatible(
+            f"the -20 C height must be at least {_MIN_MINUS20_ABOVE_FREEZING} m above the 0 C height, both in metres"
+        )
+    return _Environment(ground, freezing, minus20)
+
+
+def _compute(volume: Mosaic, environment: _Environment) -> dict[str, Array]:
+    header = volume.header
+    ny, nx = header.geometry.ny, header.geometry.nx
+    heights = np.array(header.heights, float)
+    reflectivity = header.variables[0]
+    tenths_of_dbz = coding.Coding(coding.nmq_coding(reflectivity, columns.Z_SCALE), np.dtype("i2"))
+
+    cells: dict[str, Array] = {name: np.empty((1, ny, nx), "i2") for name in DERIVABLE}
+    rows_per_strip = max(1, _STRIP_CELLS // nx)
+    for top in range(0, ny, rows_per_strip):
+        rows = slice(top, top + rows_per_strip)
+        strip = np.stack([volume.plane(0, level, rows).ravel() for level in range(header.nz)])
+        products = columns.products(
+            coding.recode(strip, reflectivity, tenths_of_dbz),
+            heights,
+            ground=environment.ground.metres[rows].ravel(),
+            freezing=environment.freezing.metres[rows].ravel(),
+            minus20=environment.minus20.metres[rows].ravel(),
+        )
+        for name, strip_cells in products.items():
+            cells[name][0, rows] = strip_cells.reshape(-1, nx)
+    return cells

@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from nmqfeed.formats.model import Array, Header, Planes
+from nmqfeed.catalog.products import NMQ_PRODUCTS
+from nmqfeed.formats.model import Array, Header, Incompatible, Planes, Variable
+
+# Readers of the NMQ formats know these by their old names.
+_NMQ_NAMES = {"MergedReflectivityQC": "mrefl_mosaic", "MergedReflectivityQCComposite": "cref"}
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,41 @@ class Arrays:
         return None
 
 
-class Picked:
-    """Chosen variables of other planes, as one set."""
+class OneField:
+    """One variable of other planes."""
 
-    def __init__(self, planes: Planes, picks: Sequence[int]) -> None:
-        self._planes, self._picks = planes, picks
-        self.header = replace(planes.header, variables=tuple(planes.header.variables[index] for index in picks))
+    def __init__(self, planes: Planes, variable: int) -> None:
+        self._planes = planes
+        self._variable = variable
+        self.header = replace(planes.header, variables=(planes.header.variables[variable],))
 
     def plane(self, variable: int, level: int) -> Array:
-        return self._planes.plane(self._picks[variable], level)
+        return self._planes.plane(self._variable, level)
 
     def absent(self, variable: int, level: int) -> Array | None:
-        return self._planes.absent(self._picks[variable], level)
+        return self._planes.absent(self._variable, level)
+
+
+class AsNmq:
+    """Other planes, under the names that the NMQ formats use, and held to their 16-bit cells."""
+
+    def __init__(self, planes: Planes) -> None:
+        self._planes = planes
+        self.header = replace(planes.header, variables=tuple(map(_under_nmq_name, planes.header.variables)))
+
+    def plane(self, variable: int, level: int) -> Array:
+        cells = self._planes.plane(variable, level)
+        if cells.itemsize > 2:
+            name = self.header.variables[variable].name
+            raise Incompatible(f"{name} does not fit the 16-bit cells of the NMQ formats: convert it to cf-netcdf")
+        return cells
+
+    def absent(self, variable: int, level: int) -> Array | None:
+        return self._planes.absent(variable, level)
+
+
+def _under_nmq_name(variable: Variable) -> Variable:
+    if variable.name not in _NMQ_NAMES:
+        return variable
+    name = _NMQ_NAMES[variable.name]
+    return replace(variable, name=name, kind=NMQ_PRODUCTS[name])

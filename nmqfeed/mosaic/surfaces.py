@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,75 +10,144 @@ from nmqfeed.decoding.reader import StrPath, read
 from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, BadFile, Header, Incompatible, Reason
 
-
-def _from_netcdf(path: StrPath) -> tuple[Array, Array, Array, str]:
+if TYPE_CHECKING:
     import netCDF4
 
-    with netCDF4.Dataset(path) as file:
-        lat, lon = (
-            next((v for name, v in file.variables.items() if name.lower() in names and v.ndim == 1), None)
-            for names in (("lat", "latitude"), ("lon", "longitude"))
-        )
-        on = (*lat.dimensions, *lon.dimensions) if lat and lon else None
-        fields = [v for v in file.variables.values() if v.dimensions[-2:] == on and v.size == np.prod(v.shape[-2:])]
-        fields = [field for field in fields if "flag_values" not in field.ncattrs()]
-        if lat is None or lon is None or len(fields) != 1:
-            raise Incompatible(
-                f"{os.fspath(path)} must have the coordinates lat and lon, and exactly one variable on them"
-            )
-        values = np.ma.filled(fields[0][...].astype("f4"), np.nan).reshape(fields[0].shape[-2:])
-        return np.asarray(lat[:]), (np.asarray(lon[:]) + 180) % 360 - 180, values, str(getattr(fields[0], "units", "m"))
+Surface: TypeAlias = "float | Array | StrPath | None"
+
+_MAX_METRES = 25_000
+_COORDINATE_TOLERANCE = 1e-6  # degrees
 
 
-def _nearest(have: Array, want: Array, path: StrPath) -> Array:
-    order = np.argsort(have)
-    step = np.median(np.diff(have[order])) if len(have) > 1 else 0
-    nearest: Array = order[np.rint(np.interp(want, have[order], np.arange(len(have)))).astype(int)]
-    if np.abs(have[nearest] - want).max() > step + 1e-6:
-        raise Incompatible(
-            f"{os.fspath(path)} does not cover the grid, which runs from {want[0]:g} to {want[-1]:g} degrees"
-        )
-    return nearest
+class Heights(NamedTuple):
+    metres: Array  # above sea level, for each cell of the grid
+    note: str  # where they came from, for the record of what was assumed
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one number was broadcast over the grid."""
+        return not any(self.metres.strides)
 
 
-def _from_file(path: StrPath, header: Header) -> Array:
-    if os.fspath(path).endswith(".npy"):
+class _Field(NamedTuple):
+    """What a file holds, on its own grid."""
+
+    lat: Array
+    lon: Array
+    values: Array
+    units: str
+
+
+def resolve(given: Surface, header: Header, *, default: Array | float, what: str) -> Heights:
+    """`default` stands in if nothing is given, and wherever what is given has no value."""
+    if isinstance(given, str | os.PathLike):
+        metres = _from_file(os.fspath(given), header)
+        source = f"from {Path(given).name}"
+    else:
+        masked: Array = np.ma.asarray(default if given is None else given, "f4")
+        metres = np.ma.filled(masked, np.nan)
+        source = _describe(metres, assumed=given is None)
+
+    shape = (header.geometry.ny, header.geometry.nx)
+    if metres.shape not in ((), shape):
+        raise Incompatible(f"the {what} has the shape {metres.shape}, and the grid {shape}")
+    if np.isnan(metres).any():
+        metres = np.where(np.isnan(metres), default, metres)
+    if not (np.abs(metres) < _MAX_METRES).all():
+        raise Incompatible(f"the {what} must be in metres above sea level, and it reaches {np.abs(metres).max():g}")
+    return Heights(np.broadcast_to(metres, shape), note=f"{what} {source}")
+
+
+def _describe(metres: Array, *, assumed: bool) -> str:
+    if metres.ndim > 0:
+        return "from an array"
+    return f"{metres:g} m (assumed)" if assumed else f"{metres:g} m"
+
+
+def _from_file(path: str, header: Header) -> Array:
+    if path.endswith(".npy"):
         try:
             return np.asarray(np.load(path), "f4")
         except (ValueError, EOFError) as error:
-            raise Incompatible(f"{os.fspath(path)} is not an array of numbers: {error}") from None
+            raise Incompatible(f"{path} is not an array of numbers: {error}") from None
+    field = _read_field(path)
+    factor = metres_per_unit(field.units)
+    if factor is None:
+        raise Incompatible(f"{path} is in {field.units!r}, which is not metres or kilometres")
+    lat, lon = coordinates(header)
+    rows = _nearest(field.lat, lat, path)
+    columns = _nearest(field.lon, lon, path)
+    metres: Array = field.values[np.ix_(rows, columns)] * factor
+    return metres
+
+
+def metres_per_unit(units: str) -> int | None:
+    """None for units that are not those of a height."""
+    units = units.lower()
+    if units.startswith("km"):
+        return 1000
+    if units.startswith("mm") and "msl" not in units:  # mMSL is metres above mean sea level
+        return None
+    return 1 if units.startswith(("m", "gpm")) else None
+
+
+def _read_field(path: str) -> _Field:
     try:
         product = read(path)
-        field, *others = product.fields.values()
-        if others or product.heights is not None:
-            raise Incompatible(f"{os.fspath(path)} must hold exactly one 2-D field")
-        lat, lon, values, units = product.lat, product.lon, field.values, field.units
     except BadFile as error:
         if error.reason != Reason.LOOKALIKE:
             raise
-        lat, lon, values, units = _from_netcdf(path)
-    if not units.lower().startswith(("m", "km", "gpm")) or (
-        units.lower().startswith("mm") and "msl" not in units.lower()
-    ):
-        raise Incompatible(f"{os.fspath(path)} is in {units!r}, which is not metres or kilometres")
-    rows, columns = (_nearest(have, want, path) for have, want in zip((lat, lon), coordinates(header), strict=True))
-    sampled: Array = values[np.ix_(rows, columns)] * (1000 if units.lower().startswith("km") else 1)
-    return sampled
+        return _read_plain_netcdf(path)
+    field, *others = product.fields.values()
+    if others or product.heights is not None:
+        raise Incompatible(f"{path} must hold exactly one 2-D field")
+    return _Field(lat=product.lat, lon=product.lon, values=field.values, units=field.units)
 
 
-def resolve(
-    given: "float | Array | StrPath | None", default: Array | float, header: Header, what: str
-) -> tuple[Array, str]:
-    """Metres above sea level for each cell, with `default` where there is no value, and words for their source."""
-    shape = header.geometry.ny, header.geometry.nx
-    if isinstance(given, str | os.PathLike):
-        values, words = _from_file(given, header), f"from {Path(given).name}"
-    else:
-        values = np.ma.filled(np.ma.asarray(default if given is None else given, "f4"), np.nan)
-        words = "from an array" if values.ndim else f"{values:g} m{' (assumed)' * (given is None)}"
-    if values.shape not in ((), shape):
-        raise Incompatible(f"the {what} has the shape {values.shape}, and the grid {shape}")
-    values = np.where(np.isnan(values), default, values) if np.isnan(values).any() else values
-    if not (np.abs(values) < 25_000).all():
-        raise Incompatible(f"the {what} must be in metres above sea level, and it reaches {np.abs(values).max():g}")
-    return np.broadcast_to(values, shape), f"{what} {words}"
+def _read_plain_netcdf(path: str) -> _Field:
+    """A file that is not one of NSSL's, such as an elevation model."""
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        lat = _coordinate(file, names=("lat", "latitude"))
+        lon = _coordinate(file, names=("lon", "longitude"))
+        fields = []
+        if lat and lon:
+            dimensions = (*lat.dimensions, *lon.dimensions)
+            fields = [variable for variable in file.variables.values() if _is_field(variable, dimensions)]
+        if lat is None or lon is None or len(fields) != 1:
+            raise Incompatible(f"{path} must have the coordinates lat and lon, and exactly one variable on them")
+        (field,) = fields
+        values = np.ma.filled(field[...].astype("f4"), np.nan)
+        return _Field(
+            lat=np.asarray(lat[:]),
+            lon=(np.asarray(lon[:]) + 180) % 360 - 180,
+            values=values.reshape(field.shape[-2:]),
+            units=str(getattr(field, "units", "m")),
+        )
+
+
+def _coordinate(file: "netCDF4.Dataset", names: tuple[str, ...]) -> "netCDF4.Variable[Any] | None":
+    for name, variable in file.variables.items():
+        if name.lower() in names and variable.ndim == 1:
+            return variable
+    return None
+
+
+def _is_field(variable: "netCDF4.Variable[Any]", dimensions: tuple[str, ...]) -> bool:
+    """One plane of values. The flags that CF netCDF has beside a field do not count."""
+    if variable.dimensions[-2:] != dimensions or "flag_values" in variable.ncattrs():
+        return False
+    return bool(variable.size == np.prod(variable.shape[-2:]))
+
+
+def _nearest(have: Array, want: Array, path: str) -> Array:
+    """For each wanted coordinate, the index of the nearest that the file has, in whatever order it has them."""
+    order = np.argsort(have)
+    ascending = have[order]
+    spacing = np.median(np.diff(ascending)) if len(have) > 1 else 0
+    positions = np.interp(want, ascending, np.arange(len(have)))
+    nearest: Array = order[np.rint(positions).astype(int)]
+    if np.abs(have[nearest] - want).max() > spacing + _COORDINATE_TOLERANCE:
+        raise Incompatible(f"{path} does not cover the grid, which runs from {want[0]:g} to {want[-1]:g} degrees")
+    return nearest

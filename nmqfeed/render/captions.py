@@ -1,60 +1,134 @@
-"""The title above a map and the legend below it."""
+"""The title above a map and the legend below it. Lengths are in pixels.
 
-from PIL import ImageDraw
+An anchor is Pillow's name for the point of a text that is placed: "lm" is its left middle, "mt" its middle top.
+"""
+
+from typing import NamedTuple
+
+from PIL import Image, ImageDraw
 
 from nmqfeed.formats.model import Header
+from nmqfeed.mosaic.stitch import is_stitched
+from nmqfeed.render import style
 from nmqfeed.render.palettes import Palette
-from nmqfeed.render.style import (
-    FAINT,
-    HATCH,
-    INK,
-    MISSING,
-    NO_COVERAGE,
-    NO_ECHO,
-    TOP,
-    sized_font,
-)
 from nmqfeed.util.times import to_datetime
 
+TITLE_HEIGHT = 44
+LEGEND_HEIGHT = 62
+FULL_WIDTH = 1000  # what the captions need at their full size
 
-def draw_title(draw: ImageDraw.ImageDraw, header: Header, level: int, width: int) -> None:
-    variable, large = header.variables[0], sized_font(21 if width >= 1000 else 15)
-    title = ((variable.kind and variable.kind.title) or variable.name)[:60]
-    title += f" at {header.heights[level] / 1000:g} km MSL" if header.heights else ""
-    place = header.grid.name + (f", tile {header.tile}" if header.tile else "") if header.grid else ""
-    valid = f"{to_datetime(header.valid_time):%Y-%m-%d %H:%M:%S} UTC"
-    draw.text((12, TOP / 2), title, INK, large, "lm")
-    draw.text((width - 12, TOP / 2), valid, INK, large, "rm")
-    note = " - ".join(filter(None, (place, "derived locally" if variable.derived else "")))
-    draw.text(
-        (26 + draw.textlength(title, large), TOP / 2 + 1), note, FAINT, sized_font(15 if width >= 1000 else 12), "lm"
-    )
+_MARGIN = 12
+_MAX_TITLE_LENGTH = 60  # characters
+_MAX_UNITS_LENGTH = 18
+_SWATCH_HEIGHT = 18
+_LABEL_OFFSET = _SWATCH_HEIGHT + 3  # from the top of a swatch to its label
+_CATEGORY_FONT = 11
 
 
-def draw_legend(draw: ImageDraw.ImageDraw, header: Header, palette: Palette, top: int, width: int) -> None:
-    variable, font = header.variables[0], sized_font(14 if width >= 1000 else 11)
-    tells = variable.kind is None or variable.kind.tells_coverage
-    keys = [("no echo", NO_ECHO), ("no coverage", NO_COVERAGE)] if tells else [("none", NO_ECHO)]
-    keys += [("missing tile", MISSING)] if header.grid and not header.tile else []
-    key_width = 92 if width >= 1000 else 68
-    for number, (label, colour) in enumerate(keys):
-        left = width - (len(keys) - number) * key_width
-        draw.rectangle((left, top + 12, left + key_width - 12, top + 30), colour, FAINT)
-        for foot in range(left + 2, left + key_width - 28, 12) if colour == MISSING else ():
-            draw.line((foot, top + 29, foot + 16, top + 13), HATCH, 2)
-        draw.text((left + key_width / 2 - 6, top + 33), label, FAINT, font, "ma")
-    units = variable.units[:18]
-    draw.text((12, top + 21), units, INK, font, "lm")
-    start = 30 + draw.textlength(units, font)
-    step = (width - len(keys) * key_width - 24 - start) / len(palette.steps)
-    for number, colour in enumerate(palette.colours):
-        x = start + number * step
-        draw.rectangle((x, top + 12, x + step, top + 30), colour)
-        label = palette.labels[number] if palette.labels else f"{palette.steps[number]:g}"
-        draw.text(
-            (x + step / 2 * bool(palette.labels), top + 33),
-            label,
-            INK,
-            sized_font(11) if palette.labels else font,
-            "mt",
-        )
+class _Sizes(NamedTuple):
+    title_font: int
+    note_font: int
+    legend_font: int
+    key_width: int
+
+
+_FULL = _Sizes(title_font=21, note_font=15, legend_font=14, key_width=92)
+_COMPACT = _Sizes(title_font=15, note_font=12, legend_font=11, key_width=68)
+
+
+def _sizes(image: Image.Image) -> _Sizes:
+    return _FULL if image.width >= FULL_WIDTH else _COMPACT
+
+
+def draw_title(image: Image.Image, header: Header, level: int) -> None:
+    draw = ImageDraw.Draw(image)
+    font = style.font(_sizes(image).title_font)
+    note_font = style.font(_sizes(image).note_font)
+    middle = TITLE_HEIGHT / 2
+
+    title = _title(header, level)
+    draw.text((_MARGIN, middle), title, fill=style.INK, font=font, anchor="lm")
+    valid_time = f"{to_datetime(header.valid_time):%Y-%m-%d %H:%M:%S} UTC"
+    draw.text((image.width - _MARGIN, middle), valid_time, fill=style.INK, font=font, anchor="rm")
+    note_left = _MARGIN + 14 + draw.textlength(title, font)
+    draw.text((note_left, middle + 1), _note(header), fill=style.FAINT, font=note_font, anchor="lm")
+
+
+def _title(header: Header, level: int) -> str:
+    variable = header.variables[0]
+    title = variable.kind.title if variable.kind and variable.kind.title else variable.name
+    title = title[:_MAX_TITLE_LENGTH]
+    if header.heights:
+        title += f" at {header.heights[level] / 1000:g} km MSL"
+    return title
+
+
+def _note(header: Header) -> str:
+    notes = []
+    if header.grid:
+        notes.append(f"{header.grid.name}, tile {header.tile}" if header.tile else header.grid.name)
+    if header.variables[0].derived:
+        notes.append("derived locally")
+    return " - ".join(notes)
+
+
+def draw_legend(image: Image.Image, header: Header, palette: Palette) -> None:
+    """From left to right: the units, the scale, and a key for each kind of nothing."""
+    draw = ImageDraw.Draw(image)
+    sizes = _sizes(image)
+    font = style.font(sizes.legend_font)
+    top = image.height - LEGEND_HEIGHT + _MARGIN
+
+    keys = _keys(header)
+    keys_left = image.width - len(keys) * sizes.key_width
+    for number, (label, colour) in enumerate(keys.items()):
+        left = keys_left + number * sizes.key_width
+        right = left + sizes.key_width - _MARGIN
+        _draw_key_swatch(draw, colour, left=left, right=right, top=top)
+        draw.text(((left + right) / 2, top + _LABEL_OFFSET), label, fill=style.FAINT, font=font, anchor="ma")
+
+    units = header.variables[0].units[:_MAX_UNITS_LENGTH]
+    draw.text((_MARGIN, top + _SWATCH_HEIGHT // 2), units, fill=style.INK, font=font, anchor="lm")
+    scale_left = _MARGIN + 18 + draw.textlength(units, font)
+    scale_right = keys_left - 2 * _MARGIN
+    _draw_scale(draw, palette, left=scale_left, right=scale_right, top=top, font_size=sizes.legend_font)
+
+
+def _keys(header: Header) -> dict[str, str]:
+    """The label and the colour of each kind of nothing that the map can show."""
+    kind = header.variables[0].kind
+    if kind is None or kind.tells_coverage:
+        keys = {"no echo": style.NO_ECHO, "no coverage": style.NO_COVERAGE}
+    else:
+        keys = {"none": style.NO_ECHO}
+    if is_stitched(header):
+        keys["missing tile"] = style.MISSING
+    return keys
+
+
+def _draw_key_swatch(draw: ImageDraw.ImageDraw, colour: str, *, left: int, right: int, top: int) -> None:
+    bottom = top + _SWATCH_HEIGHT
+    draw.rectangle((left, top, right, bottom), fill=colour, outline=style.FAINT)
+    if colour == style.MISSING:
+        slant = _SWATCH_HEIGHT - 2  # at 45 degrees, inside the outline
+        for foot in range(left + 2, right - slant, style.HATCH_SPACING):
+            draw.line((foot, bottom - 1, foot + slant, top + 1), fill=style.HATCH, width=style.HATCH_WIDTH)
+
+
+def _draw_scale(
+    draw: ImageDraw.ImageDraw, palette: Palette, *, left: float, right: float, top: int, font_size: int
+) -> None:
+    swatch_width = (right - left) / len(palette.steps)
+    # A category is named under the middle of its swatch, and a step where its swatch begins.
+    if palette.labels:
+        labels = palette.labels
+        label_shift = swatch_width / 2
+        font = style.font(_CATEGORY_FONT)
+    else:
+        labels = [f"{step:g}" for step in palette.steps]
+        label_shift = 0
+        font = style.font(font_size)
+    for number, (colour, label) in enumerate(zip(palette.colours, labels, strict=True)):
+        x = left + number * swatch_width
+        draw.rectangle((x, top, x + swatch_width, top + _SWATCH_HEIGHT), fill=colour)
+        draw.text((x + label_shift, top + _LABEL_OFFSET), label, fill=style.INK, font=font, anchor="mt")

@@ -4,22 +4,20 @@ import io
 import math
 from collections.abc import Iterable
 
-from PIL import Image, ImageDraw
+from PIL import Image
 
-from nmqfeed.catalog import Catalog
+from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.decoding.reader import StrPath
-from nmqfeed.formats.model import Incompatible
-from nmqfeed.mosaic.convert import require_products
-from nmqfeed.mosaic.parts import Parts
+from nmqfeed.formats.model import Header, Incompatible
+from nmqfeed.mosaic.parts import Parts, value_range
 from nmqfeed.mosaic.stitch import Box, Mosaic
-from nmqfeed.render import palettes
-from nmqfeed.render.captions import draw_legend, draw_title
-from nmqfeed.render.maps import draw_map, draw_tile_borders
+from nmqfeed.render import captions, maps, palettes, style
 from nmqfeed.render.palettes import Palette
-from nmqfeed.render.style import BOTTOM, PAPER, TOP
 
 WIDTH = 1400
-_DEFAULT_HEIGHT = 3000
+_DEFAULT_LEVEL = 3000  # metres
+_MAX_MAP_HEIGHT = 0.8  # of the width asked for
+_MIN_NARROWING = 0.2  # of a degree of longitude, which at a pole would vanish
 
 
 def picture(
@@ -34,46 +32,52 @@ def picture(
     one_cycle: bool = False,
 ) -> bytes:
     """A PNG. Without a product it shows the first field, and without a height the level nearest 3 km."""
+    products = [product] if product else []
     with Parts(catalog) as parts:
         for path in paths:
-            parts.load(path, [product] if product else (), height)
-        require_products(parts, [product] if product else (), catalog)
+            parts.load(path, products, height)
+        parts.require(products)
         if not parts.parts:
-            raise Incompatible(
-                f"there is no level at {height:g} m; there are {', '.join(f'{h:g}' for h in sorted(parts.heights))}"
-            )
+            offered = ", ".join(f"{level:g}" for level in sorted(parts.offered_heights))
+            raise Incompatible(f"there is no level at {height:g} m; there are {offered}")
         mosaic = Mosaic(parts.parts, stitch=stitch, box=box, gaps=one_cycle)
-        bounds = [
-            v
-            for part in parts.parts
-            if part.variable.name == mosaic.header.variables[0].name
-            for v in (part.summary.min, part.summary.max)
-            if v is not None
-        ]
-        heights = mosaic.header.heights or (0,)
-        level = min(range(len(heights)), key=lambda index: abs(heights[index] - _DEFAULT_HEIGHT))
-        palette = palettes.choose(mosaic.header.variables[0], min(bounds, default=None), max(bounds, default=None))
-        image = _compose(mosaic, level, palette, width)
-    image.save(png := io.BytesIO(), "PNG", compress_level=3)
+        variable = mosaic.header.variables[0]
+        values = value_range(part for part in parts.parts if part.variable.name == variable.name)
+        image = _compose(mosaic, palettes.choose(variable, values), width)
+    png = io.BytesIO()
+    image.save(png, "PNG", compress_level=3)
     return png.getvalue()
 
 
-def _compose(mosaic: Mosaic, level: int, palette: Palette, width: int) -> Image.Image:
-    place = mosaic.header.geometry
-    # Degrees of longitude are narrowed as at the middle latitude, so that shapes look right.
-    aspect = (
-        place.ny
-        * place.dlat
-        / (place.nx * place.dlon * max(0.2, math.cos(math.radians((place.nw_lat + place.south) / 2))))
-    )
-    height = max(1, min(round(width * aspect), round(width * 0.8)))
-    map_width = max(1, min(width, round(height / aspect)))
-    width = max(map_width, min(width, 1000))
-    drawn = draw_map(mosaic, level, palette, map_width, height)
-    draw_tile_borders(drawn, mosaic)
-    image = Image.new("RGB", (width, TOP + height + BOTTOM), PAPER)
-    image.paste(drawn, ((width - map_width) // 2, TOP))
-    draw = ImageDraw.Draw(image)
-    draw_title(draw, mosaic.header, level, width)
-    draw_legend(draw, mosaic.header, palette, TOP + height, width)
+def _compose(mosaic: Mosaic, palette: Palette, max_width: int) -> Image.Image:
+    header = mosaic.header
+    level = _level_to_draw(header)
+    size = map_size(header.geometry, max_width)
+    drawn_map = maps.draw_map(mosaic, level, palette, size)
+
+    # A narrow map is centred in a picture that is wide enough for the captions.
+    width = max(size.width, min(max_width, captions.FULL_WIDTH))
+    height = captions.TITLE_HEIGHT + size.height + captions.LEGEND_HEIGHT
+    image = Image.new("RGB", (width, height), style.PAPER)
+    image.paste(drawn_map, ((width - size.width) // 2, captions.TITLE_HEIGHT))
+    captions.draw_title(image, header, level)
+    captions.draw_legend(image, header, palette)
     return image
+
+
+def _level_to_draw(header: Header) -> int:
+    """If a height was asked for, it is the only one that was loaded."""
+    if not header.heights:
+        return 0
+    distances = [abs(height - _DEFAULT_LEVEL) for height in header.heights]
+    return distances.index(min(distances))
+
+
+def map_size(geometry: Geometry, max_width: int) -> maps.Size:
+    # Degrees of longitude are narrowed as at the middle latitude, so that shapes look right.
+    middle_latitude = (geometry.nw_lat + geometry.south) / 2
+    narrowing = max(_MIN_NARROWING, math.cos(math.radians(middle_latitude)))
+    aspect = geometry.ny * geometry.dlat / (geometry.nx * geometry.dlon * narrowing)
+    height = max(1, round(max_width * min(aspect, _MAX_MAP_HEIGHT)))
+    width = max(1, min(max_width, round(height / aspect)))
+    return maps.Size(width, height)
