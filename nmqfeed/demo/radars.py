@@ -9,7 +9,12 @@ import numpy as np
 
 from nmqfeed.formats.model import Array
 
-_RANGE = 330  # km
+_RANGE_KM = 330
+_KM_PER_DEGREE = 111
+_SPACING_DEGREES = 3.6
+_CURVATURE = 17  # a level beam is km**2 / 17 metres above the ground
+_CANADIAN_PREFIX = "W"
+_US_PREFIX = "KZ"
 # At some latitudes, the longitudes between which there are radars: roughly the United States and southern Canada.
 _LAND = {
     26: (-82, -80),
@@ -29,34 +34,47 @@ class Radar(NamedTuple):
     lat: float
     lon: float
 
+    @property
+    def is_canadian(self) -> bool:
+        return self.name.startswith(_CANADIAN_PREFIX)
+
+
+class Coverage(NamedTuple):
+    lowest_beam: Array  # for each cell, in metres; infinite where no radar reaches
+    radars: tuple[str, ...]  # those that reach any of the cells
+
 
 @cache
 def radars() -> list[Radar]:
-    places = [
-        (lat, lon)
-        for lat, (west, east) in _LAND.items()
-        for lon in np.linspace(west, east, round((east - west) / 3.6) + 1)
-    ]
-    return [
-        Radar(
-            ("W" if lat > 49 or (lat > 46 and lon > -85) else "KZ")
-            + ascii_uppercase[number // 26]
-            + ascii_uppercase[number % 26],
-            lat,
-            lon,
-        )
-        for number, (lat, lon) in enumerate(places)
-    ]
+    found: list[Radar] = []
+    for lat, (west, east) in _LAND.items():
+        count = round((east - west) / _SPACING_DEGREES) + 1
+        for lon in np.linspace(west, east, count):
+            found.append(Radar(_name(len(found), lat, lon), lat, lon))
+    return found
 
 
-def beam_heights(lat: Array, lon: Array, down: Collection[str]) -> tuple[Array, list[str]]:
-    """The lowest height in metres that any radar sees, and the radars that reach these cells."""
-    nearest, used = np.full((len(lat), len(lon)), np.inf, "f4"), []
+def _name(number: int, lat: float, lon: float) -> str:
+    """An ID that `catalog.radars` takes for one of the right network."""
+    in_canada = lat > 49 or (lat > 46 and lon > -85)
+    prefix = _CANADIAN_PREFIX if in_canada else _US_PREFIX
+    first, second = divmod(number, len(ascii_uppercase))
+    return prefix + ascii_uppercase[first] + ascii_uppercase[second]
+
+
+def coverage(lat: Array, lon: Array, down: Collection[str]) -> Coverage:
+    """What all radars but those that are `down` see of a grid."""
+    nearest_km = np.full((len(lat), len(lon)), np.inf, "f4")
+    reaching = []
     for radar in radars():
-        north, east = (lat - radar.lat) * 111, (lon - radar.lon) * 111 * np.cos(np.radians(radar.lat))
-        rows, across = np.flatnonzero(abs(north) < _RANGE), np.flatnonzero(abs(east) < _RANGE)
-        if rows.size and across.size and radar.name not in down:
-            window = nearest[rows[0] : rows[-1] + 1, across[0] : across[-1] + 1]
-            np.minimum(window, np.hypot(north[rows, None], east[across]), out=window)
-            used.append(radar.name)
-    return np.where(nearest < _RANGE, nearest**2 / 17, np.inf), used
+        north_km = (lat - radar.lat) * _KM_PER_DEGREE
+        east_km = (lon - radar.lon) * _KM_PER_DEGREE * np.cos(np.radians(radar.lat))
+        rows = np.flatnonzero(abs(north_km) < _RANGE_KM)
+        columns = np.flatnonzero(abs(east_km) < _RANGE_KM)
+        if rows.size == 0 or columns.size == 0 or radar.name in down:
+            continue
+        window = nearest_km[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        np.minimum(window, np.hypot(north_km[rows, None], east_km[columns]), out=window)
+        reaching.append(radar.name)
+    lowest_beam = np.where(nearest_km < _RANGE_KM, nearest_km**2 / _CURVATURE, np.inf)
+    return Coverage(lowest_beam, tuple(reaching))

@@ -9,87 +9,144 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import yaml
 
-from nmqfeed.config import load
+from nmqfeed.config import Config, load
 from nmqfeed.demo import feed
 from nmqfeed.store.ledger.connection import Ledger
+from nmqfeed.util.units import HOUR
 
-_HISTORY = 3600
-
-
-def _free_port(preferred: int) -> int:
-    with suppress(OSError), socket.create_server(("127.0.0.1", preferred)) as probe:
-        return int(probe.getsockname()[1])
-    return _free_port(0)
+_HISTORY = HOUR  # of cycles that are there at the start
+_CATCH_UP_SECONDS = 30
+_LOG_TAIL = 500  # characters
 
 
-class Session:
-    def __init__(self, folder: Path, port: int) -> None:
-        self.config_path, self.log_path, self.url = (
-            folder / "nmqfeed.yaml",
-            folder / "nmqfeed.log",
-            f"http://127.0.0.1:{port}/",
-        )
-        self.command = sys.argv[0] if Path(sys.argv[0]).name == "nmqfeed" else "nmqfeed"
-        self.config_path.write_text(
-            "# A simulated feed.\n" + yaml.safe_dump(feed.settings(port), sort_keys=False, default_flow_style=None)
-        )
-        config = load(self.config_path)
-        self._spool, self._grid = config.watch[0], config.feeds["simulated"].grid
-        self._first = int(time.time() - _HISTORY) // self._grid.cadence * self._grid.cadence
-        self._cycles = 0
-        self._due: list[feed.Delivery] = []
-        self.daemon: subprocess.Popen[bytes] | None = None
-        config.data_dir.mkdir()
-        with Ledger(config.data_dir, write=True) as ledger:  # as if the service had been running all along
-            ledger.put("first_run", self._first)
-            ledger.put("final_through simulated", self._first - 1)
+class _Timetable:
+    """Makes each cycle's files once its time has come, and writes each to the spool when it is due."""
+
+    def __init__(self, config: Config) -> None:
+        self._spool = config.watch[0]
+        self._grid = config.feeds[feed.NAME].grid
+        cadence = self._grid.cadence
+        self.first_cycle = int(time.time() - _HISTORY) // cadence * cadence
+        self._cycles_made = 0
+        self._pending: list[feed.Delivery] = []  # a heap, with the earliest first
+
+    @property
+    def _next_cycle(self) -> int:
+        return self.first_cycle + self._cycles_made * self._grid.cadence
 
     def deliver(self) -> None:
-        while (cycle := self._first + self._cycles * self._grid.cadence) <= time.time():
-            for delivery in feed.deliveries(self._grid, cycle, self._cycles):
-                heapq.heappush(self._due, delivery)
-            self._cycles += 1
-        while self._due and self._due[0].time <= time.time():
-            heapq.heappop(self._due).write(self._spool)
+        while self._next_cycle <= time.time():
+            for delivery in feed.deliveries(self._grid, self._next_cycle, self._cycles_made):
+                heapq.heappush(self._pending, delivery)
+            self._cycles_made += 1
+        while self._pending and self._pending[0].time <= time.time():
+            delivery = heapq.heappop(self._pending)
+            delivery.write(self._spool)
 
-    def _check_daemon(self) -> None:
-        if self.daemon and self.daemon.poll() is not None:
-            raise OSError(f"the daemon has stopped: {self.log_path.read_text()[-500:].strip()}")
 
-    def wait_until_caught_up(self) -> None:
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        deadline = time.monotonic() + 30
-        while time.monotonic() < deadline:
-            self._check_daemon()
-            with suppress(OSError), opener.open(f"{self.url}healthz", timeout=5) as response:
-                if json.load(response)["backlog"] == 0 and " archived " in self.log_path.read_text():
-                    return
-            time.sleep(0.2)
+@dataclass(frozen=True)
+class Session:
+    config_path: Path
+    log_path: Path
+    url: str
+    daemon: subprocess.Popen[bytes]
+    timetable: _Timetable
+
+    @property
+    def command(self) -> str:
+        """As the user typed it, since it need not be on PATH."""
+        return sys.argv[0] if Path(sys.argv[0]).name == "nmqfeed" else "nmqfeed"
 
     def feed(self, seconds: float | None) -> None:
+        """Deliver files for so long, or for ever."""
         started = time.monotonic()
         while seconds is None or time.monotonic() - started < seconds:
-            self.deliver()
+            self.timetable.deliver()
             time.sleep(0.5)
-            self._check_daemon()
+            self._require_daemon()
+
+    def wait_until_caught_up(self) -> None:
+        """On a slow machine this gives up in time, and the demo shows what there is."""
+        deadline = time.monotonic() + _CATCH_UP_SECONDS
+        while time.monotonic() < deadline:
+            self._require_daemon()
+            if self._is_caught_up():
+                return
+            time.sleep(0.2)
+
+    def _is_caught_up(self) -> bool:
+        without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            with without_proxy.open(f"{self.url}healthz", timeout=5) as response:
+                backlog = json.load(response)["backlog"]
+            # The backlog is also empty before the daemon has first looked at the spool.
+            return backlog == 0 and " archived " in self.log_path.read_text()
+        except OSError:
+            return False
+
+    def _require_daemon(self) -> None:
+        if self.daemon.poll() is not None:
+            raise OSError(f"the daemon has stopped: {self.log_path.read_text()[-_LOG_TAIL:].strip()}")
 
 
 @contextmanager
 def running(folder: Path | None, port: int) -> Iterator[Session]:
+    """A daemon that has taken in an hour of the feed. Without a folder, it works in a temporary one."""
     with ExitStack() as stack:
-        folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nmqfeed-demo-")))
+        if folder is None:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nmqfeed-demo-")))
         folder.mkdir(parents=True, exist_ok=True)
-        session = Session(folder.absolute(), _free_port(port))
-        session.deliver()
-        command = [sys.executable, "-P", "-m", "nmqfeed", "run", "-c", str(session.config_path)]
-        session.daemon = stack.enter_context(
-            subprocess.Popen(command, stderr=stack.enter_context(session.log_path.open("wb")))
-        )
-        stack.callback(session.daemon.terminate)
+        config_path = folder.absolute() / "nmqfeed.yaml"
+        log_path = folder.absolute() / "nmqfeed.log"
+        port = _free_port(preferred=port)
+
+        config = _write_config(config_path, port)
+        timetable = _Timetable(config)
+        _backdate_ledger(config.data_dir, timetable.first_cycle)
+        timetable.deliver()
+
+        daemon = stack.enter_context(_daemon(config_path, log_path))
+        url = f"http://127.0.0.1:{port}/"
+        session = Session(config_path=config_path, log_path=log_path, url=url, daemon=daemon, timetable=timetable)
         session.wait_until_caught_up()
         yield session
+
+
+def _free_port(preferred: int) -> int:
+    try:
+        probe = socket.create_server(("127.0.0.1", preferred))
+    except OSError:
+        probe = socket.create_server(("127.0.0.1", 0))
+    with probe:
+        return int(probe.getsockname()[1])
+
+
+def _write_config(path: Path, port: int) -> Config:
+    settings = yaml.safe_dump(feed.settings(port), sort_keys=False, default_flow_style=None)
+    path.write_text(f"# A simulated feed.\n{settings}")
+    return load(path)
+
+
+def _backdate_ledger(data_dir: Path, first_cycle: int) -> None:
+    """As if the service had been running all along."""
+    data_dir.mkdir()
+    with Ledger(data_dir, write=True) as ledger:
+        ledger.put("first_run", first_cycle)
+        ledger.put(f"final_through {feed.NAME}", first_cycle - 1)
+
+
+@contextmanager
+def _daemon(config_path: Path, log_path: Path) -> Iterator[subprocess.Popen[bytes]]:
+    # With -P, a folder named nmqfeed in the working directory is not taken for the package.
+    command = [sys.executable, "-P", "-m", "nmqfeed", "run", "-c", str(config_path)]
+    with log_path.open("wb") as log, subprocess.Popen(command, stderr=log) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
