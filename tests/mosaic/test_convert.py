@@ -20,7 +20,8 @@ def test_a_volume_goes_to_netcdf_as_the_library_writes_it_and_back(saved, tmp_pa
     nmqfeed.convert(saved(volume(cells=cells, order=">")), tmp_path / "a.netcdf.gz", "nmq-netcdf")
     assert gzip.decompress((tmp_path / "a.netcdf.gz").read_bytes()) == netcdf({"mrefl_mosaic": cells})
     nmqfeed.convert(tmp_path / "a.netcdf.gz", tmp_path / "b", "hmrg")
-    back, expected = (tmp_path / "b").read_bytes(), volume(cells=cells, radars=("none",))
+    back = (tmp_path / "b").read_bytes()
+    expected = volume(cells=cells, radars=("none",))
     assert back[:64] + back[68:] == expected[:64] + expected[68:]  # all but the obsolete xy_scale
 
 
@@ -49,18 +50,16 @@ def test_tiles_share_an_edge_and_missing_ones_are_no_coverage(saved, tmp_path):
     assert "missing tiles are written as no coverage: 1, 4, 5, 6, 8" in done.stderr
     nation = nmqfeed.read(tmp_path / "nation")
     values = nation["cref"].values
-    assert values.shape == (3501, 7001) and (nation.lat[-1], nation.lon[-1]) == (20, -60)
-    assert values[0, [2000, 3999, 4000, 5000]].tolist() == [20, 20, 30, 30] and values[
-        [1499, 1500, 3500], 4500
-    ].tolist() == [30, 70, 70]
+    assert values.shape == (3501, 7001)
+    assert (nation.lat[-1], nation.lon[-1]) == (20, -60)
+    assert values[0, [2000, 3999, 4000, 5000]].tolist() == [20, 20, 30, 30]
+    assert values[[1499, 1500, 3500], 4500].tolist() == [30, 70, 70]
     assert nation["cref"].no_coverage.sum() == 3501 * 7001 - (1501 * 3001 + 2000 * 1001)
 
     nmqfeed.convert(inputs, tmp_path / "box", "nmq-netcdf", box=(-90.02, 45, -89.98, 45.01))
     cut = nmqfeed.read(tmp_path / "box")
-    assert (
-        cut.lon.tolist() == [-90.02, -90.01, -90, -89.99, -89.98]
-        and cut["cref"].values.tolist() == [[20, 20, 30, 30, 30]] * 2
-    )
+    assert cut.lon.tolist() == [-90.02, -90.01, -90, -89.99, -89.98]
+    assert cut["cref"].values.tolist() == [[20, 20, 30, 30, 30]] * 2
 
 
 def test_grib2_levels_with_different_offsets_are_stacked(saved, tmp_path):
@@ -68,7 +67,8 @@ def test_grib2_levels_with_different_offsets_are_stacked(saved, tmp_path):
     inputs = [saved(grib2(values[i], parameter=(9, 0), level=LEVELS[i]), str(i)) for i in (2, 0, 1)]
     nmqfeed.convert(inputs, tmp_path / "stack", "nmq-netcdf")
     with netCDF4.Dataset(tmp_path / "stack") as file:
-        assert file["Height"][:].tolist() == list(LEVELS[:3]) and file["mrefl_mosaic"].Scale == 10
+        assert file["Height"][:].tolist() == list(LEVELS[:3])
+        assert file["mrefl_mosaic"].Scale == 10
         assert np.array_equal(file["mrefl_mosaic"][:], np.rint(np.array(values) * 10))
 
 
@@ -102,11 +102,13 @@ SOURCES = {
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_xarray_gets_the_same_from_cf_and_from_the_engine(saved, tmp_path, source):
-    product = nmqfeed.read(path := saved(SOURCES[source]()))
+    path = saved(SOURCES[source]())
+    product = nmqfeed.read(path)
     nmqfeed.convert(path, tmp_path / "cf.nc", "cf-netcdf")
     with xarray.open_dataset(tmp_path / "cf.nc") as converted, xarray.open_dataset(path, engine="nmqfeed") as direct:
         xarray.testing.assert_identical(converted, direct)
-        assert converted.time.values == np.datetime64("2011-03-15T12:35") and np.array_equal(converted.lat, product.lat)
+        assert converted.time.values == np.datetime64("2011-03-15T12:35")
+        assert np.array_equal(converted.lat, product.lat)
         for name, field in product.fields.items():
             np.testing.assert_allclose(converted[name], field.values, rtol=1e-6)
             assert np.array_equal(converted[f"{name}_status"], field.no_echo + 2 * field.no_coverage)
@@ -119,12 +121,16 @@ def test_cf_passes_a_checker(saved, tmp_path):
     from nmqfeed.formats import cf
     from nmqfeed.formats.model import Variable
 
-    paths = [nmqfeed.convert(saved(make()), tmp_path / f"{name}.nc", "cf-netcdf")[0] for name, make in SOURCES.items()]
+    paths = []
+    for name, make in SOURCES.items():
+        paths += nmqfeed.convert(saved(make()), tmp_path / f"{name}.nc", "cf-netcdf")
     checker = [Path(sys.executable).with_name("compliance-checker"), "--test", "cf:1.8", "--criteria", "strict"]
     done = subprocess.run([*checker, *paths], capture_output=True, text=True)
-    assert done.returncode == 0 and done.stdout.count("All tests passed") == len(paths), done.stdout
+    assert done.returncode == 0, done.stdout
+    assert done.stdout.count("All tests passed") == len(paths), done.stdout
     for kind in (*NMQ_PRODUCTS.values(), *mrms_products().values()):
-        attributes = next(iter(cf.describe(Variable(kind.name, kind.units, 1, (), ()), np.dtype("i2")).values()))
+        variable = Variable(kind.name, kind.units, scale=1, no_echo=(), no_coverage=())
+        attributes, *_ = cf.describe(variable, np.dtype("i2")).values()
         assert not Unit(attributes["units"]).is_unknown()
 
 
@@ -134,12 +140,8 @@ def test_gdal_puts_it_in_the_right_place(saved, tmp_path):
     nmqfeed.convert(saved(hmrg(cells)), tmp_path / "cf.nc", "cf-netcdf")
     name = f"NETCDF:{tmp_path}/cf.nc:cref"
     info = json.loads(subprocess.check_output([tool("gdalinfo"), "-json", "-stats", name]))
-    assert (
-        info["geoTransform"] == pytest.approx([-100.05, 0.1, 0, 45.05, 0, -0.1])
-        and "GEOGCRS" in info["coordinateSystem"]["wkt"]
-    )
+    assert info["geoTransform"] == pytest.approx([-100.05, 0.1, 0, 45.05, 0, -0.1])
+    assert "GEOGCRS" in info["coordinateSystem"]["wkt"]
     assert (info["bands"][0]["minimum"], info["bands"][0]["scale"]) == (475, pytest.approx(0.1))
-    assert (
-        subprocess.check_output([tool("gdallocationinfo"), "-valonly", "-wgs84", name, "-99.5", "44.8"]).strip()
-        == b"475"
-    )
+    at_point = subprocess.check_output([tool("gdallocationinfo"), "-valonly", "-wgs84", name, "-99.5", "44.8"])
+    assert at_point.strip() == b"475"

@@ -3,6 +3,7 @@ import pytest
 
 import nmqfeed
 from nmqfeed.catalog.grids import NMQ_LEVELS
+from nmqfeed.mosaic.surfaces import metres_per_unit
 from tests import harness, writers
 from tests.writers import hmrg, volume
 
@@ -45,56 +46,55 @@ def columns(saved):
 
 
 def test_the_worked_columns(columns, tmp_path):
-    product = nmqfeed.read(*nmqfeed.derive(columns, tmp_path / "out.gz", terrain=TERRAIN))
+    (written,) = nmqfeed.derive(columns, tmp_path / "out.gz", terrain=TERRAIN)
+    product = nmqfeed.read(written)
     assert set(product.fields) == set(EXPECTED)
     for name, values in EXPECTED.items():
         np.testing.assert_allclose(product[name].values[0], values, rtol=1e-6, err_msg=name)
-    assert [product[name].no_coverage[0, 2] for name in ("cref", "lcr_low", "lcr_high", "hsr")] == [
-        False,
-        False,
-        True,
-        False,
-    ]
-    assert (
-        "terrain height from an array, 0 C height 3000 m (assumed), -20 C height 6000 m (assumed)"
-        in product["shi"].derived
-    )
+    uncovered = [name for name in ("cref", "lcr_low", "lcr_high", "hsr") if product[name].no_coverage[0, 2]]
+    assert uncovered == ["lcr_high"]
+    assumed = "terrain height from an array, 0 C height 3000 m (assumed), -20 C height 6000 m (assumed)"
+    assert assumed in product["shi"].derived
 
 
-@pytest.mark.parametrize("kind", ["npy", "hmrg", "cf"])
-def test_other_temperatures_and_terrain_from_a_file(columns, tmp_path, kind):
-    def south_first_in_km(file):
-        for name, values in (("latitude", [44.8, 44.9, 45]), ("longitude", [260, 260.1, 260.2, 260.3])):
-            file.createDimension(name, len(values))
-            file.createVariable(name, "f8", (name,))[:] = values
-        file.createVariable("elevation", "f4", ("latitude", "longitude")).units = "km"
-        file["elevation"][:] = [[9] * 4, *(TERRAIN / 1000)]
+def south_first_in_km(file):
+    for name, values in (("latitude", [44.8, 44.9, 45]), ("longitude", [260, 260.1, 260.2, 260.3])):
+        file.createDimension(name, len(values))
+        file.createVariable(name, "f8", (name,))[:] = values
+    file.createVariable("elevation", "f4", ("latitude", "longitude")).units = "km"
+    file["elevation"][:] = [[9] * 4, *(TERRAIN / 1000)]
 
-    np.save(path := tmp_path / "terrain.npy", TERRAIN)
-    if kind != "npy":
-        (path := tmp_path / "terrain").write_bytes(
-            writers.dataset(south_first_in_km) if kind == "cf" else hmrg(TERRAIN, name="t", units="m", scale=1)
-        )
-    harness.nmqfeed(
-        "derive",
-        columns,
-        "-o",
-        tmp_path / "out",
-        "--terrain",
-        path,
-        "--freezing-level",
-        "4.5km",
-        "--minus20-level",
-        "7500",
-    )
+
+@pytest.fixture(params=["npy", "hmrg", "cf"])
+def terrain_file(request, saved, tmp_path):
+    if request.param == "hmrg":
+        return saved(hmrg(TERRAIN, name="t", units="m", scale=1), "terrain")
+    if request.param == "cf":
+        return saved(writers.dataset(south_first_in_km), "terrain")
+    np.save(tmp_path / "terrain.npy", TERRAIN)
+    return tmp_path / "terrain.npy"
+
+
+def test_other_temperatures_and_terrain_from_a_file(columns, terrain_file, tmp_path):
+    temperatures = ["--freezing-level", "4.5km", "--minus20-level", "7500"]
+    harness.nmqfeed("derive", columns, "-o", tmp_path / "out", "--terrain", terrain_file, *temperatures)
     product = nmqfeed.read(tmp_path / "out")
-    for name, values in {
+    expected = {
         "shi": (71.5, N, N, 18.5),
         "posh": (31, N, N, N),
         "mehs": (21.5, N, N, 10.9),
         "hsrh": EXPECTED["hsrh"],
-    }.items():
+    }
+    for name, values in expected.items():
         np.testing.assert_allclose(product[name].values[1], values, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("units", "metres"),
+    [("m", 1), ("Meters", 1), ("mMSL", 1), ("gpm", 1), ("kmMSL", 1000), ("mm", None), ("dBZ", None), ("", None)],
+)
+def test_the_units_of_a_height(units, metres):
+    assert metres_per_unit(units) == metres
 
 
 def test_refusals(columns, saved, tmp_path):
