@@ -1,27 +1,42 @@
+import errno
 import socket
+from pathlib import Path
 
 import pytest
 
-from nmqfeed.check import pqact, trial
+from nmqfeed.check import data_dir, folders, port, pqact, retention, sandbox, subscribers, trial, watched
+from nmqfeed.check.site import check as check_site
 from nmqfeed.store.ledger import files
 
+GB = 10**9
 
-def errors(site, status=1):
-    return [
-        f"{c['subject']}: {c['message']}" for c in site.json("check", status=status)["checks"] if c["level"] == "error"
-    ]
+
+def errors(report):
+    return [check["message"] for check in report["checks"] if check["level"] == "error"]
 
 
 def test_a_sound_site_passes_and_is_left_untouched(site):
-    assert errors(site, 0) == [] and not site.data.exists()
+    assert errors(site.json("check")) == []
+    assert not site.data.exists()
     assert "inotify" in site.run("check").stdout
     assert sorted(path.name for path in site.folder.iterdir()) == ["nmqfeed.yaml", "spool"]
+
+
+def test_each_part_that_fails_is_reported_under_its_subject(site, monkeypatch):
+    def fail(config):
+        raise OSError(errno.EIO, "Input/output error")
+
+    for part in (data_dir, retention, watched, port, subscribers, sandbox):
+        monkeypatch.setattr(part, "check", fail)
+    subjects = [result.subject for result in check_site(site.config) if result.level == "error"]
+    assert subjects == ["data_dir", "retention", "watched", "port", "subscribers", "systemd"]
 
 
 def test_the_trial_finds_a_commit_that_fails(site, monkeypatch):
     monkeypatch.setattr(files, "record_arrival", lambda ledger, *_: ledger.execute("SQL of a later SQLite"))
     (result,) = trial.check(site.config)
-    assert result.level == "error" and "syntax error" in result.message
+    assert result.level == "error"
+    assert "syntax error" in result.message
     assert sorted(path.name for path in site.folder.iterdir()) == ["nmqfeed.yaml", "spool"]
 
 
@@ -30,11 +45,42 @@ def test_each_fault_is_named(site):
         site.configure(data_dir="spool/data", listen=taken.getsockname()[1])
         site.configure(subscribers={"a": {"type": "command", "command": ["no-such-program"]}})
         site.drop("data/quarantine", b"")
-        found = errors(site)
-    for words, error in zip(
-        ["is not a folder", "inside the watched folder", "already in use", "no-such-program"], found, strict=True
-    ):
+        found = errors(site.json("check", status=1))
+    expected = ["is not a folder", "inside the watched folder", "already in use", "no-such-program"]
+    for words, error in zip(expected, found, strict=True):
         assert words in error
+
+
+@pytest.mark.parametrize(
+    ("folder", "culprit"),
+    [(".", None), ("new/deeper", None), ("file", "file"), ("file/below", "file"), ("dangling/below", "dangling")],
+)
+def test_a_folder_is_judged_by_the_nearest_path_that_exists(tmp_path, folder, culprit):
+    (tmp_path / "file").touch()
+    (tmp_path / "dangling").symlink_to("nowhere")
+    expected = f"{tmp_path / culprit} is not a folder" if culprit else None
+    assert folders.write_fault(tmp_path / folder) == expected
+
+
+@pytest.mark.parametrize(
+    ("free", "min_free", "level"),
+    [(10 * GB, None, "ok"), (9 * GB, None, "warning"), (50 * GB, 60 * GB, "warning"), (GB // 10, None, "error")],
+)
+def test_free_space(free, min_free, level):
+    assert data_dir.judge_free_space(free, min_free).level == level
+
+
+@pytest.mark.parametrize(("limit", "level"), [(200, "ok"), (199, "warning"), (100, "warning"), (99, "error")])
+def test_inotify_limits(limit, level):
+    assert watched.judge_inotify("max_user_watches", limit=limit, needed=100).level == level
+
+
+@pytest.mark.parametrize(
+    ("written", "needed"),
+    [(["/var/lib/nmqfeed/archive"], []), (["/data/archive", "/data"], ["/data"]), (["/ab", "/a"], ["/a", "/ab"])],
+)
+def test_the_paths_that_the_unit_must_allow(written, needed):
+    assert sandbox.paths_to_allow([Path(path) for path in written]) == [Path(path) for path in needed]
 
 
 @pytest.mark.parametrize(
@@ -56,4 +102,6 @@ def test_each_fault_is_named(site):
 def test_pqact_options_that_damage_the_feed(site, saved, entry, level, words):
     text = "# a comment\nIDS|DDPLUS\t^S[AP]\tFILE\t-strip\tsurface\n" + entry.replace("INBOX", str(site.inbox)) + "\n"
     fault, _ = pqact.check(saved(text.encode()), site.config)
-    assert (fault.level, fault.subject[-2:]) == (level, ":3") and words in fault.message
+    assert fault.level == level
+    assert fault.subject.endswith(":3")
+    assert words in fault.message
