@@ -30,7 +30,8 @@ def test_defaults(saved, tmp_path):
     ],
 )
 def test_files_as_people_save_them(saved, raw):
-    clean, other = load(saved(CLEAN.encode())), load(saved(raw))
+    clean = load(saved(CLEAN.encode()))
+    other = load(saved(raw))
     assert (other.data_dir, other.watch, other.feeds) == (clean.data_dir, clean.watch, clean.feeds)
     assert clean.feeds["nmq"].tiles == ("1", "8")
 
@@ -52,6 +53,13 @@ def test_files_as_people_save_them(saved, raw):
         ("feeds:\n\tnmq: {}", "line 3: a tab"),
         ("grids: {../x: {tiles: {}}}", "is not a name"),
         ("grids: {x: {tiles: {a: {nx: 1001, ny: 1501, nw_lat: 55, nw_lon: -90}}}}", "this is tile 3 of nmq"),
+        ("grids: {NMQ: {tiles: {a: {nx: 1, ny: 1, nw_lat: 0, nw_lon: 0}}}}", "grids: 'NMQ' is taken"),
+        ("feeds: {nmq: {tiles: 1, tile_deadlines: {2: 1m}}}", "feeds.nmq.tile_deadlines: '2' is not a known tile"),
+        ("feeds: {nmq: {products: cref, product_cadences: {vil: 1h}}}", "feeds.nmq.product_cadences: 'vil'"),
+        ("subscribers: {a: {type: ldm, queue: q, tiles: 9}}", "subscribers.a.tiles: '9' is not a known tile"),
+        ("subscribers: {a: {type: ldm, queue: q, feeds: x}}", "subscribers.a.feeds: 'x' is not a known feed"),
+        ("subscribers: {a: {type: ldm, queue: q, grids: x}}", "subscribers.a.grids: 'x' is not a known grid"),
+        ("subscribers: {a: {type: ldm, queue: q, products: x}}", "subscribers.a.products: 'x'"),
         ("retention: {products: {crf: 1d}}", "retention.products"),
         ("retention: {pinned: [{from: 2011-03-02, to: 2011-03-01}]}", "retention.pinned.0"),
         ("subscribers: {a: {type: mail}}", "subscribers.a: 'mail' is not a known `type`; allowed: ldm"),
@@ -74,9 +82,12 @@ def test_the_command_exits_with_2(saved, tmp_path):
 
 def test_the_examples_load_with_every_option_switched_on(saved):
     assert load(ROOT / "etc/mrms.yaml").feeds["conus"].cadences["MultiSensor_QPE_01H_Pass1"] == 3600
-    text = re.sub(r"(?m)^( *)# (?= *\w+:( |$))", r"\1", (ROOT / "etc/nmqfeed.yaml").read_text())
+    commented_key = re.compile(r"^( *)# (?= *\w+:( |$))", re.MULTILINE)
+    text = commented_key.sub(r"\1", (ROOT / "etc/nmqfeed.yaml").read_text())
     config = load(saved(text.encode()))
-    assert len(config.subscribers) == 4 and config.retention.pinned and "taiwan" in config.grids
+    assert len(config.subscribers) == 4
+    assert config.retention.pinned
+    assert "taiwan" in config.grids
 
 
 def test_variables_are_expanded_in_a_subscribers_program(saved, monkeypatch):

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
 from nmqfeed.check import pqact, pqact_conf
@@ -94,27 +95,30 @@ def test_every_known_identifier_is_requested_once_and_taken_by_its_own_entries(s
 
 
 def test_check_finds_a_pattern_that_drops_conus_5km(site):
-    path = local(site, "mrms")
+    path = localised(site, "mrms")
     path.write_text(path.read_text().replace("[A-Za-z0-9_]+", "[A-Z]+"))
     warning, _ = pqact.check(path, site.config)
-    assert warning.level == "warning" and "CONUS_5KM" in str(warning)
+    assert warning.level == "warning"
+    assert "CONUS_5KM" in str(warning)
 
 
-def local(site, style):
+def localised(site, style):
+    """A copy of a shipped pqact.conf, with the site's own paths."""
     text = (ETC / f"pqact-{style}.conf").read_text().replace("/opt/nmqfeed/bin/nmqfeed-hook", HOOK)
-    (path := site.folder / "pqact.conf").write_text(
-        text.replace("/var/lib/nmqfeed", str(site.data)).replace("/home/ldm/var/data/nmq", str(site.spool))
-    )
+    text = text.replace("/var/lib/nmqfeed", str(site.data)).replace("/home/ldm/var/data/nmq", str(site.spool))
+    path = site.folder / "pqact.conf"
+    path.write_text(text)
     return path
 
 
 @pytest.mark.parametrize("style", ["file", "exec", "pipe", "mrms"])
 def test_check_has_nothing_against_them(site, style):
-    assert [result.level for result in pqact.check(local(site, style), site.config)] == ["ok"]
+    assert [result.level for result in pqact.check(localised(site, style), site.config)] == ["ok"]
 
 
 def queue(site, name):
-    subprocess.run(["pqcreate", "-s", "5M", "-q", path := site.folder / name], check=True, capture_output=True)
+    path = site.folder / name
+    subprocess.run(["pqcreate", "-s", "5M", "-q", path], check=True, capture_output=True)
     return path
 
 
@@ -134,28 +138,30 @@ def test_through_real_ldm(site, style):
     products = [("EXP", NETCDF.format(tile), gz(netcdf(tile=tile))) for tile in "12"]
     products += [("WMO", HMRG.format(1), gz(hmrg(seed=seed))) for seed in (0, 1)]
     if style == "mrms":
-        packings = (gz, bytes, noaaport)
         products = [
-            (*route, pack(grib2(when=T0 + 120 * n)))
-            for n, (route, pack) in enumerate(zip(MRMS_IDS.items(), packings, strict=True))
+            ("EXP", MRMS_IDS["EXP"], gz(grib2(when=T0))),
+            ("FNEXRAD", MRMS_IDS["FNEXRAD"], grib2(when=T0 + 120)),
+            ("NGRID", MRMS_IDS["NGRID"], noaaport(grib2(when=T0 + 240))),
         ]
     upstream = queue(site, "in.pq")
     for feed_type, product_id, content in products:
-        (path := site.folder / "product").write_bytes(content)
+        path = site.folder / "product"
+        path.write_bytes(content)
         subprocess.run(
             ["pqinsert", "-q", upstream, "-f", feed_type, "-p", product_id, path], check=True, start_new_session=True
         )
     site.configure(watch=["spool"] if style == "file" else [])
-    daemon, sent = site.start(), sorted(content for _, _, content in products)
-    act_on(upstream, local(site, style), lambda: wait_for(lambda: daemon.metric("archive_files") == len(sent)))
-    assert sorted(tree(site.archive).values()) == sent and daemon.metric("files_total", outcome="quarantined") == 0
+    daemon = site.start()
+    sent = sorted(content for _, _, content in products)
+    act_on(upstream, localised(site, style), lambda: wait_for(lambda: daemon.metric("archive_files") == len(sent)))
+    assert sorted(tree(site.archive).values()) == sent
+    assert daemon.metric("files_total", outcome="quarantined") == 0
 
 
 @needs_ldm
 def test_the_ldm_subscriber_fills_a_real_queue(site):
-    import numpy as np
-
-    downstream, content = queue(site, "out.pq"), hmrg(np.random.default_rng(0).integers(0, 600, (300, 300)), step=0.01)
+    downstream = queue(site, "out.pq")
+    content = hmrg(np.random.default_rng(0).integers(0, 600, (300, 300)), step=0.01)
     site.configure(
         subscribers={
             "down": {"type": "ldm", "queue": str(downstream), "feed_type": "NMC2", "product_id": "nmq/{product}/{name}"}
@@ -166,7 +172,8 @@ def test_the_ldm_subscriber_fills_a_real_queue(site):
     wait_for(lambda: daemon.metric("deliveries_total", result="delivered") == 1)
     site.run("subscribers", "replay", "down", "--from", "2011-03-15")  # the queue has it already
     wait_for(lambda: daemon.metric("deliveries_total", result="delivered") == 2)
-    (entries := site.folder / "out.conf").write_text("NMC2\t^nmq/(.*)\tFILE\t-close\tout/\\1\n")
+    entries = site.folder / "out.conf"
+    entries.write_text("NMC2\t^nmq/(.*)\tFILE\t-close\tout/\\1\n")
     act_on(
         downstream,
         entries,
