@@ -1,4 +1,4 @@
-"""Whether a folder can be written, or made if it does not exist yet."""
+"""Questions about folders that may not exist yet."""
 
 import os
 from pathlib import Path
@@ -7,6 +7,11 @@ from pathlib import Path
 def nearest_existing(path: Path) -> Path:
     """The path itself, or its nearest parent that exists. A link that leads nowhere exists."""
     return next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+
+
+def real_path(path: Path) -> Path:
+    """With links followed. `Path.resolve` would raise RuntimeError for a loop of them."""
+    return Path(os.path.realpath(path))
 
 
 def write_fault(folder: Path) -> str | None:

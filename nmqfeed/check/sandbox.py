@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nmqfeed.check import Result
+from nmqfeed.check.folders import real_path
 from nmqfeed.config import Config
 from nmqfeed.config.subscribers import DirectorySubscriber, LdmSubscriber
 
@@ -19,7 +20,7 @@ def check(config: Config) -> Iterator[Result]:
 
 
 def _written_paths(config: Config) -> list[Path]:
-    written = [config.data_dir, config.layout.archive.resolve()]
+    written = [config.data_dir, real_path(config.layout.archive)]
     if config.spool.remove:
         written += config.watch
     for subscriber in config.subscribers.values():

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nmqfeed.check import Level, Result
+from nmqfeed.check.folders import real_path
 from nmqfeed.config import Config
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.store.errors import describe
@@ -21,10 +22,10 @@ class _Survey(NamedTuple):
 
 
 def check(config: Config) -> Iterator[Result]:
-    archive = config.layout.archive.resolve()
+    archive = real_path(config.layout.archive)
     folder_count = 0
     for root in config.watch:
-        if archive.is_relative_to(root.resolve()):
+        if archive.is_relative_to(real_path(root)):
             message = f"the archive is inside the watched folder {root}, where scour would delete it"
             yield Result("error", "watch", message)
         if not os.path.lexists(root):

@@ -105,3 +105,9 @@ def test_pqact_options_that_damage_the_feed(site, saved, entry, level, words):
     assert fault.level == level
     assert fault.subject.endswith(":3")
     assert words in fault.message
+
+
+def test_a_link_to_itself_is_an_error_and_not_a_crash(site):
+    (site.folder / "loop").symlink_to("loop")
+    site.configure(data_dir="loop", watch="loop")
+    assert {"data_dir", "watch"} <= {result.subject for result in check_site(site.config) if result.level == "error"}
