@@ -16,6 +16,11 @@ MIGRATIONS = (Path(__file__).with_name("schema.sql"),)
 NEEDS_REINDEX = "needs_reindex"  # in `meta`: this ledger was begun beside an archive that already had files
 OLDEST_SQLITE = (3, 26)  # what RHEL 8 and its rebuilds have
 
+_BUSY_SECONDS = 30  # that a connection waits for another's transaction
+_WAL_BYTES_KEPT = 64 << 20  # after a checkpoint
+_WAL_ATTEMPTS = 100
+_WAL_PAUSE_SECONDS = 0.05
+
 
 class FileIdentity(NamedTuple):
     device: int
@@ -32,16 +37,33 @@ def identity(path: Path) -> FileIdentity | None:
 
 def _refuse_stand_in(data_dir: Path) -> None:
     """Opening another file with the daemon's WAL beside it would ruin both, so wait until its own is back."""
-    links = Layout(data_dir).ledger_links
+    layout = Layout(data_dir)
     with suppress(OSError):
-        kept = identity(links / LEDGER)
-        if kept is None or kept == identity(Layout(data_dir).ledger):
+        kept = identity(layout.ledger_links / LEDGER)
+        if kept is None or kept == identity(layout.ledger):
             return
-        with links.with_suffix(".lock").open("rb") as lock:
+        # The links outlive a daemon that is killed. Only their lock tells whether it still runs.
+        with layout.ledger_links.with_suffix(".lock").open("rb") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise DiskAway(f"{Layout(data_dir).ledger} is not the ledger that the running daemon uses") from None
+                raise DiskAway(f"{layout.ledger} is not the ledger that the running daemon uses") from None
+
+
+def _require_recent_sqlite() -> None:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        needed = ".".join(map(str, OLDEST_SQLITE))
+        raise StoreError(f"this Python uses SQLite {sqlite3.sqlite_version}, and nmqfeed needs {needed} or later")
+
+
+def _statements(script: Path) -> Iterator[str]:
+    """One by one, since `executescript` would end the transaction."""
+    statement = ""
+    for line in script.read_text().splitlines(keepends=True):
+        statement += line
+        if sqlite3.complete_statement(statement):
+            yield statement
+            statement = ""
 
 
 class Ledger:
@@ -51,9 +73,7 @@ class Ledger:
 
     def __init__(self, data_dir: Path, *, write: bool = False, create: bool = True) -> None:
         """With `create`, a ledger that does not exist is made for a writer, and is empty to a reader."""
-        if sqlite3.sqlite_version_info < OLDEST_SQLITE:
-            needed = ".".join(map(str, OLDEST_SQLITE))
-            raise StoreError(f"this Python uses SQLite {sqlite3.sqlite_version}, and nmqfeed needs {needed} or later")
+        _require_recent_sqlite()
         self.path = Layout(data_dir).ledger
         self.cache: dict[str, Any] = {}  # of rows that never change once committed
         self.is_exclusive = False  # the disk is too full to share it with other connections
@@ -63,20 +83,25 @@ class Ledger:
         if not create and not self.path.exists():
             raise DiskAway(f"{self.path} is not there")
         try:
-            self._open(write)
+            if write:
+                self._open_to_write()
+            else:
+                self._open_to_read()
+            self._bring_schema_up_to_date()
         except sqlite3.DatabaseError as error:
             self.close()
             raise explain(error, self.path) from error
         if write:
             self._identity = identity(self.path)
 
-    def _open(self, write: bool) -> None:
-        if write:
-            self._connect_to_file("rwc")
-            self._use_wal()
-            self.execute("PRAGMA synchronous = FULL")  # an inbox entry is deleted on the strength of a commit
-            self.execute("PRAGMA journal_size_limit = 67108864")
-        elif self.path.exists():
+    def _open_to_write(self) -> None:
+        self._connect_to_file("rwc")
+        self._use_wal()
+        self.execute("PRAGMA synchronous = FULL")  # an inbox entry is deleted on the strength of a commit
+        self.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES_KEPT}")
+
+    def _open_to_read(self) -> None:
+        if self.path.exists():
             try:
                 self._connect_to_file("rw")
             except sqlite3.OperationalError:
@@ -84,12 +109,9 @@ class Ledger:
                 if self.path.with_name(f"{LEDGER}-wal").exists():
                     raise
                 self._connect(f"{self.path.as_uri()}?mode=ro&immutable=1")
-        if not write and not (self.path.exists() and self._version()):
-            self._connect(":memory:")  # nothing has arrived yet
-        if self._version() > len(MIGRATIONS):
-            raise StoreError(f"{self.path} has schema version {self._version()}, which needs a newer nmqfeed")
-        if self._version() < len(MIGRATIONS):
-            self._migrate()
+            if self._schema_version() > 0:
+                return
+        self._connect(":memory:")  # nothing has arrived yet
 
     def _connect_to_file(self, mode: str) -> None:
         uri = f"{self.path.as_uri()}?mode={mode}"
@@ -104,54 +126,73 @@ class Ledger:
 
     def _connect(self, uri: str) -> None:
         self.close()
-        self._connection = sqlite3.connect(uri, uri=True, timeout=30, isolation_level=None, check_same_thread=False)
+        self._connection = sqlite3.connect(
+            uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
+        )
         if self.is_exclusive:
             self.execute("PRAGMA locking_mode = EXCLUSIVE")
-        self._version()
+        self._schema_version()  # SQLite opens the file, and so fails, only at the first read
 
     def _use_wal(self) -> None:
-        for attempts_left in reversed(range(100)):
+        """SQLite does not wait for the lock when two make a ledger at once, so this does."""
+        for _ in range(_WAL_ATTEMPTS - 1):
             try:
                 self.execute("PRAGMA journal_mode = WAL")
                 return
             except sqlite3.OperationalError as error:
-                # SQLite does not wait for the lock when two make a ledger at once.
-                if error.sqlite_errorname != "SQLITE_BUSY" or not attempts_left:
+                if error.sqlite_errorname != "SQLITE_BUSY":
                     raise
-                time.sleep(0.05)
+            time.sleep(_WAL_PAUSE_SECONDS)
+        self.execute("PRAGMA journal_mode = WAL")
 
-    def _version(self) -> int:
+    def _schema_version(self) -> int:
         return int(self.value("PRAGMA user_version"))
 
-    def _migrate(self) -> None:
+    def _bring_schema_up_to_date(self) -> None:
+        version = self._schema_version()
+        if version > len(MIGRATIONS):
+            raise StoreError(f"{self.path} has schema version {version}, which needs a newer nmqfeed")
+        if version == len(MIGRATIONS):
+            return
         with self.transaction():
-            version = self._version()
+            version = self._schema_version()  # another process may have been quicker
             for script in MIGRATIONS[version:]:
-                statement = ""
-                for line in script.read_text().splitlines(keepends=True):  # executescript would end the transaction
-                    if sqlite3.complete_statement(statement := statement + line):
-                        self.execute(statement)
-                        statement = ""
+                for statement in _statements(script):
+                    self.execute(statement)
             if version == 0:  # so that event IDs keep rising when a lost ledger is rebuilt
-                self.execute("INSERT INTO sqlite_sequence VALUES ('events', ?)", time.time_ns() // 10**6)
+                milliseconds = time.time_ns() // 10**6
+                self.execute("INSERT INTO sqlite_sequence VALUES ('events', ?)", milliseconds)
             self.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
 
     def execute(self, sql: str, *parameters: object) -> sqlite3.Cursor:
         return self._connection.execute(sql, parameters)
 
     def value(self, sql: str, *parameters: object) -> Any:
+        """The first column of the first row, or None."""
         row = self.execute(sql, *parameters).fetchone()
         return row[0] if row else None
 
     def insert(self, table: str, **columns: object) -> int:
+        """Returns the new row's ID."""
         sql = f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({marks(list(columns))})"
         return self.execute(sql, *columns.values()).lastrowid or 0
 
     def get(self, key: str) -> Any:
+        """A total or a bookmark from the table `meta`, or None."""
         return self.value("SELECT value FROM meta WHERE key = ?", key)
 
     def put(self, key: str, value: object) -> None:
         self.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", key, value)
+
+    def relax_durability(self) -> None:
+        """A power cut may then undo this connection's last commits, but does no damage."""
+        self.execute("PRAGMA synchronous = NORMAL")
+
+    def find_damage(self, *, indexes_too: bool = False) -> str | None:
+        """The first fault that SQLite finds, on one line. This reads the whole file."""
+        self.execute("PRAGMA shrink_memory")  # or the cache would answer for the file
+        verdict = self.value("PRAGMA integrity_check(1)" if indexes_too else "PRAGMA quick_check(1)")
+        return None if verdict == "ok" else " ".join(verdict.split())
 
     def confirm(self) -> None:
         """Raise if the file has lost its name. SQLite itself would go on writing to it without a word."""
@@ -196,8 +237,10 @@ class Ledger:
 
 def is_lost(data_dir: Path) -> bool:
     """The archive has files, and there is no ledger."""
-    return not (Layout(data_dir).ledger).exists() and any((Layout(data_dir).archive).glob("*/*"))
+    layout = Layout(data_dir)
+    return not layout.ledger.exists() and any(layout.archive.glob("*/*"))
 
 
 def marks(values: Sequence[object]) -> str:
+    """A placeholder for each value."""
     return ", ".join("?" * len(values))
