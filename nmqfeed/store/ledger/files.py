@@ -1,33 +1,61 @@
-"""The ledger's record of archived files and their arrivals."""
+"""The tables `files`, `series` and `radar_lists`: what the archive holds, or has held."""
 
 import json
 from collections.abc import Collection, Iterator
 from dataclasses import asdict
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from nmqfeed.store import naming
 from nmqfeed.store.ledger.connection import Ledger, marks
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Series, Staged, Version
 from nmqfeed.util.times import DAY
 
+_PAGE = 1000  # rows that are read at once, so that no reader holds up the WAL
+_FEW_SERIES = 8
+_IDENTIFYING = Series._fields.index("fields")  # the columns before this one tell series apart
+_COMPACT = (",", ":")  # JSON without blanks
+# The columns are in the order of the fields of `Version`.
 _SELECT = """SELECT files.id, series, valid_time, digest, arrived, position, live, radars, covered, gzipped, current,
     expired, archived, size, sha256, (SELECT min(created) FROM arrivals WHERE file = files.id)
-    FROM files {index} LEFT JOIN radar_lists ON radar_lists.id = radar_list WHERE """
+    FROM files {indexed_by} LEFT JOIN radar_lists ON radar_lists.id = radar_list WHERE {where}"""
+
+
+class Findings(NamedTuple):
+    statistics: dict[str, list[Any]]  # field -> units, valid cells, min, max
+    warnings: list[str]
+
+
+class Span(NamedTuple):
+    first: int
+    last: int
 
 
 def all_series(ledger: Ledger) -> dict[int, Series]:
+    """By ID. Series are numbered from 1 and never change, so only the new ones are read."""
     known: dict[int, Series] = ledger.cache.setdefault("series", {})
-    for key, *columns, fields, unexpected in ledger.execute("SELECT * FROM series WHERE id > ?", len(known)):
-        grid, tile, product, format, level = columns
-        known[key] = Series(grid, tile, product, format, level, tuple(json.loads(fields)), bool(unexpected))
+    sql = "SELECT id, grid, tile, product, format, level, fields, unexpected FROM series WHERE id > ?"
+    for key, grid, tile, product, format, level, fields, unexpected in ledger.execute(sql, len(known)):
+        known[key] = Series(
+            grid=grid,
+            tile=tile,
+            product=product,
+            format=format,
+            level=level,
+            fields=tuple(json.loads(fields)),
+            unexpected=bool(unexpected),
+        )
     return known
 
 
 def series_id(ledger: Ledger, series: Series) -> int:
-    identity = series[:5]
-    found = next((key for key, known in all_series(ledger).items() if known[:5] == identity), None)
-    return found or ledger.insert("series", **series._asdict() | {"fields": json.dumps(series.fields)})
+    """A series that is new gets a row."""
+    identity = series[:_IDENTIFYING]
+    for key, known in all_series(ledger).items():
+        if known[:_IDENTIFYING] == identity:
+            return key
+    columns = series._asdict() | {"fields": json.dumps(series.fields)}
+    return ledger.insert("series", **columns)
 
 
 @lru_cache(maxsize=256)
@@ -37,14 +65,30 @@ def radar_list(text: str) -> tuple[str, ...]:
 
 def select(ledger: Ledger, where: str, *parameters: object, index: str = "") -> Iterator[Version]:
     series = all_series(ledger)
-    for row in ledger.execute(_SELECT.format(index=index and f"INDEXED BY {index}") + where, *parameters):
-        key, kind, valid_time, digest, arrived, position, live, radars, covered, gzipped, current, *rest = row
-        expired, archived, size, sha256, created = rest
-        yield Version(
-            key, series.get(kind) or all_series(ledger)[kind], valid_time, digest.hex(), arrived, position, live,
-            radars and radar_list(radars), covered, bool(gzipped), bool(current), expired, archived, size, sha256.hex(),
+    sql = _SELECT.format(indexed_by=f"INDEXED BY {index}" if index else "", where=where)
+    for row in ledger.execute(sql, *parameters):
+        key, series_key, valid_time, digest, arrived, position, live, radars = row[:8]
+        covered, gzipped, current, expired, archived, size, sha256, created = row[8:]
+        if series_key not in series:  # another process has added it just now
+            series = all_series(ledger)
+        yield Version(  # by position, since every query's time is spent here
+            key,
+            series[series_key],
+            valid_time,
+            digest.hex(),
+            arrived,
+            position,
+            live,
+            radar_list(radars) if radars else None,
+            covered,
+            bool(gzipped),
+            bool(current),
+            expired,
+            archived,
+            size,
+            sha256.hex(),
             created,
-        )  # fmt: skip
+        )
 
 
 def by_id(ledger: Ledger, key: int) -> Version | None:
@@ -55,6 +99,35 @@ def last_id(ledger: Ledger) -> int:
     return int(ledger.value("SELECT max(id) FROM files") or 0)
 
 
+def count_on_disk(ledger: Ledger) -> int:
+    return int(ledger.get("archive_files"))
+
+
+def bytes_on_disk(ledger: Ledger) -> int:
+    return int(ledger.get("archive_bytes"))
+
+
+def valid_time_span(ledger: Ledger) -> Span | None:
+    sql = "SELECT (SELECT min(valid_time) FROM files), (SELECT max(valid_time) FROM files)"  # so each uses the index
+    first, last = ledger.execute(sql).fetchone()
+    return None if first is None else Span(first, last)
+
+
+def last_valid_times(ledger: Ledger, count: int) -> list[int]:
+    """Of the files that were recorded last."""
+    return [time for (time,) in ledger.execute("SELECT valid_time FROM files ORDER BY id DESC LIMIT ?", count)]
+
+
+def first_live_arrival(ledger: Ledger) -> float | None:
+    time: float | None = ledger.value("SELECT min(live) FROM files")
+    return time
+
+
+def of_product(ledger: Ledger, series: Series, valid_time: int) -> list[Version]:
+    """Every version of one product, expired or not."""
+    return between(ledger, [series_id(ledger, series)], valid_time, valid_time)
+
+
 def between(ledger: Ledger, series: Collection[int], start: float, end: float) -> list[Version]:
     """Every version in these series with a valid time from `start` to `end`, inclusive."""
     where = f"series IN ({marks(list(series))}) AND valid_time BETWEEN ? AND ?"
@@ -63,18 +136,20 @@ def between(ledger: Ledger, series: Collection[int], start: float, end: float) -
 
 def names_in(ledger: Ledger, folder: str) -> set[str]:
     """The paths that the ledger has in this folder of the archive, and in those that go with it."""
-    series_folder, day = naming.parse_folder(folder) or ("", 0)
+    parsed = naming.parse_folder(folder)
+    if parsed is None:
+        return set()
+    series_folder, day = parsed
     keys = [key for key, series in all_series(ledger).items() if naming.series_folder(series) == series_folder]
-    return (
-        {naming.path(version) for version in between(ledger, keys, day, day + DAY - 1) if not version.expired}
-        if keys
-        else set()
-    )
+    if not keys:
+        return set()
+    return {naming.path(version) for version in between(ledger, keys, day, day + DAY - 1) if not version.expired}
 
 
 def on_disk(ledger: Ledger, after: int = 0) -> Iterator[Version]:
     """Every file that has not expired, by ID."""
-    while page := list(select(ledger, "files.id > ? AND expired IS NULL ORDER BY files.id LIMIT 1000", after)):
+    where = f"files.id > ? AND expired IS NULL ORDER BY files.id LIMIT {_PAGE}"
+    while page := list(select(ledger, where, after)):
         yield from page
         after = page[-1].id
 
@@ -88,50 +163,61 @@ def in_time_order(
     after: tuple[int, int] = (-1, 0),
     earlier: bool = False,
 ) -> Iterator[Version]:
-    """The files on disk, by valid time and ID, read a page at a time so that no reader holds up the WAL."""
+    """The files on disk, by valid time and ID, from `after` such a pair. With `earlier`, revisions too."""
     where = f"""series IN ({marks(list(series))}) AND valid_time BETWEEN ? AND ? AND (valid_time, files.id) > (?, ?)
-        AND expired IS NULL AND (current OR ?) ORDER BY valid_time, files.id LIMIT 1000"""
-    index = (
-        "files_by_time" if len(series) > 8 else "files_by_series"
-    )  # a rare series would mean reading past all others
-    while page := list(select(ledger, where, *series, max(start, after[0]), end, *after, earlier, index=index)):
+        AND expired IS NULL AND (current OR ?) ORDER BY valid_time, files.id LIMIT {_PAGE}"""
+    # Going by time would mean reading past all other series to find a rare one.
+    index = "files_by_series" if len(series) <= _FEW_SERIES else "files_by_time"
+    last_time, last_id = after
+    while True:
+        parameters = (*series, max(start, last_time), end, last_time, last_id, earlier)
+        page = list(select(ledger, where, *parameters, index=index))
+        if not page:
+            return
         yield from page
-        after = page[-1].valid_time, page[-1].id
+        last_time = page[-1].valid_time
+        last_id = page[-1].id
 
 
 def latest(ledger: Ledger, series: Collection[int], until: float, *, on_disk: bool = True) -> Version | None:
+    """The current version with the greatest valid time up to `until`, in any of these series."""
     where = "series = ? AND valid_time <= ? AND current AND (expired IS NULL OR NOT ?) ORDER BY valid_time DESC LIMIT 1"
-    newest = (v for key in series for v in select(ledger, where, key, until, on_disk, index="files_by_series"))
+    newest: list[Version] = []
+    for key in series:
+        newest += select(ledger, where, key, until, on_disk, index="files_by_series")
     return max(newest, key=lambda version: version.valid_time, default=None)
 
 
 def insert(ledger: Ledger, series: int, staged: Staged, now: float, *, current: bool = False) -> int:
-    verdict, arrival = staged.verdict, staged.arrival
+    verdict = staged.verdict
     assert isinstance(verdict, Accepted)
-    radars = None
-    if verdict.radars:
-        text = json.dumps(sorted(set(verdict.radars)), separators=(",", ":"))
-        radars = ledger.value("SELECT id FROM radar_lists WHERE radars = ?", text) or ledger.insert(
-            "radar_lists", radars=text
-        )
     return ledger.insert(
         "files",
         series=series,
         valid_time=verdict.valid_time,
         digest=bytes.fromhex(verdict.digest),
-        arrived=arrival.time,
-        position=arrival.position,
-        live=arrival.live,
-        radar_list=radars,
+        arrived=staged.arrival.time,
+        position=staged.arrival.position,
+        live=staged.arrival.live,
+        radar_list=_radar_list_id(ledger, verdict.radars) if verdict.radars else None,
         covered=verdict.covered,
         gzipped=verdict.gzipped,
         current=current,
         archived=int(now),
         size=staged.size,
         sha256=bytes.fromhex(staged.sha256),
-        statistics=json.dumps(verdict.statistics, separators=(",", ":")),
+        statistics=json.dumps(verdict.statistics, separators=_COMPACT),
         warnings=json.dumps(verdict.warnings) if verdict.warnings else None,
     )
+
+
+def _radar_list_id(ledger: Ledger, radars: Collection[str]) -> int:
+    """A list that is new gets a row."""
+    text = json.dumps(sorted(set(radars)), separators=_COMPACT)
+    key: int | None = ledger.value("SELECT id FROM radar_lists WHERE radars = ?", text)
+    if key is None:
+        key = ledger.insert("radar_lists", radars=text)
+    return key
 
 
 def record_arrival(ledger: Ledger, column: str, key: int, arrival: Arrival, outcome: Outcome) -> bool:
@@ -157,15 +243,15 @@ def arrivals(ledger: Ledger, version: Version) -> list[Arrival]:
     return [Arrival(*row) for row in ledger.execute(sql, version.id)]
 
 
-def findings(ledger: Ledger, version: Version) -> tuple[dict[str, list[Any]], list[str]]:
-    """The statistics of each field, and the warnings."""
+def findings(ledger: Ledger, version: Version) -> Findings:
     statistics, warnings = ledger.execute("SELECT statistics, warnings FROM files WHERE id = ?", version.id).fetchone()
-    return json.loads(statistics), json.loads(warnings or "[]")
+    return Findings(json.loads(statistics), json.loads(warnings or "[]"))
 
 
 def radar_use(
     ledger: Ledger, grid: str, tile: str, start: float, end: float, as_of: float
 ) -> list[tuple[int, tuple[str, ...]]]:
+    """Each valid time with a list of radars that the tile used then, as far as that had arrived by `as_of`."""
     sql = """SELECT valid_time, radars FROM radar_use JOIN radar_lists ON id = radar_list
         WHERE grid = ? AND tile = ? AND valid_time BETWEEN ? AND ? AND arrived <= ? ORDER BY valid_time"""
     return [(time, radar_list(radars)) for time, radars in ledger.execute(sql, grid, tile, start, end, as_of)]

@@ -17,11 +17,13 @@ class Seen(NamedTuple):
 
 def signature(status: os.stat_result) -> str:
     """The change time is in it because a copy can keep size and modification time. Each new hard link moves it too."""
-    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns * (status.st_nlink == 1)}"
+    changed = status.st_ctime_ns if status.st_nlink == 1 else 0
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{changed}"
 
 
 def _key(via: Via, path: str) -> tuple[str, bytes, bytes]:
-    return via, *os.path.split(os.fsencode(path))
+    folder, name = os.path.split(os.fsencode(path))
+    return via, folder, name
 
 
 def get(ledger: Ledger, via: Via, path: str) -> Seen | None:
@@ -35,9 +37,11 @@ def put(ledger: Ledger, via: Via, path: str, seen: Seen) -> None:
 
 
 def in_folder(ledger: Ledger, via: Via, folder: str) -> dict[str, tuple[str, bool]]:
-    """Each name's signature, and whether it was clean."""
-    sql = "SELECT name, signature, clean FROM seen WHERE via = ? AND folder = ?"
-    return {os.fsdecode(name): (sign, clean) for name, sign, clean in ledger.execute(sql, via, os.fsencode(folder))}
+    """Each name's signature, and whether it was clean. Plain tuples, since a scan reads a whole spool's."""
+    rows = ledger.execute(
+        "SELECT name, signature, clean FROM seen WHERE via = ? AND folder = ?", via, os.fsencode(folder)
+    )
+    return {os.fsdecode(name): (signed, clean) for name, signed, clean in rows}
 
 
 def folders(ledger: Ledger, via: Via) -> set[str]:
