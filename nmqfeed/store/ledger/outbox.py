@@ -12,6 +12,7 @@ from nmqfeed.util.units import counted
 KEPT = 7 * DAY  # how long a client of the event stream may be away, and how long a removed subscriber's backlog stays
 _REMOVED_AT = "removed_subscribers"  # in `meta`: as JSON, when each was first found to have a backlog and no settings
 _MOVES = "outbox_moves"  # in `meta`
+_PRUNED_AT_ONCE = 5000
 
 
 class Event(NamedTuple):
@@ -22,8 +23,12 @@ class Event(NamedTuple):
 
     @property
     def label(self) -> str:
-        tile = f" tile {self.body['tile']}" if "tile" in self.body else ""
-        return f"{self.body['event']} {self.body.get('path') or self.body['time'] + tile}"
+        name = self.body["event"]
+        if self.body.get("path"):
+            return f"{name} {self.body['path']}"
+        if "tile" in self.body:
+            return f"{name} {self.body['time']} tile {self.body['tile']}"
+        return f"{name} {self.body['time']}"
 
     @property
     def valid_time(self) -> int:
@@ -62,9 +67,8 @@ def publish(
 
 def first_time(ledger: Ledger, feed: str, cycle: int, event: str, tile: str = "") -> bool:
     """True once for each milestone of a cycle."""
-    return (
-        ledger.execute("INSERT OR IGNORE INTO milestones VALUES (?, ?, ?, ?)", feed, cycle, event, tile).rowcount == 1
-    )
+    inserted = ledger.execute("INSERT OR IGNORE INTO milestones VALUES (?, ?, ?, ?)", feed, cycle, event, tile)
+    return inserted.rowcount == 1
 
 
 def passed(ledger: Ledger, feed: str, cycle: int, event: str) -> bool:
@@ -78,6 +82,17 @@ def _events(ledger: Ledger, rest: str, *parameters: object) -> list[Event]:
 
 def after(ledger: Ledger, key: int, limit: int) -> list[Event]:
     return _events(ledger, "events WHERE id > ? AND NOT replay ORDER BY id LIMIT ?", key, limit)
+
+
+def cycle_events_after(ledger: Ledger, time: float) -> list[Event]:
+    """The events of tiles and cycles that were made after `time`."""
+    return _events(ledger, "events WHERE time > ? AND file IS NULL", time)
+
+
+def withdraw(ledger: Ledger, event: int) -> None:
+    """Take an event out of the log and of every backlog."""
+    ledger.execute("DELETE FROM outbox WHERE event = ?", event)
+    ledger.execute("DELETE FROM events WHERE id = ?", event)
 
 
 def newest_id(ledger: Ledger) -> int:
@@ -155,7 +170,7 @@ def _drop_removed(ledger: Ledger, subscribers: list[str], now: float) -> list[st
     return list(removed_at)
 
 
-def prune(ledger: Ledger, subscribers: list[str], now: float, limit: int = 5000) -> bool:
+def prune(ledger: Ledger, subscribers: list[str], now: float, limit: int = _PRUNED_AT_ONCE) -> bool:
     """Drop old events from the front of the log, but none that is still owed. True if more may go."""
     still_owed = _drop_removed(ledger, subscribers, now)
     rows = ledger.execute("SELECT id, time FROM events ORDER BY id LIMIT ?", limit + 1).fetchall()
@@ -166,4 +181,5 @@ def prune(ledger: Ledger, subscribers: list[str], now: float, limit: int = 5000)
         event = next_for(ledger, name)
         if event:
             keep_from = min(keep_from, event.id)
-    return ledger.execute("DELETE FROM events WHERE id < ?", keep_from).rowcount == limit
+    deleted = ledger.execute("DELETE FROM events WHERE id < ?", keep_from)
+    return deleted.rowcount == limit

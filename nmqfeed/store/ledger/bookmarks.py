@@ -1,0 +1,49 @@
+"""The rows of `meta` that say how far the daemon has got."""
+
+import json
+
+from nmqfeed.store.ledger.connection import Ledger
+
+_FIRST_RUN = "first_run"
+_FINAL_THROUGH = "final_through "  # and the name of a feed
+_EXPIRING = "expiring"
+
+
+def first_run(ledger: Ledger) -> float | None:
+    """When a daemon first ran on this data folder."""
+    time: float | None = ledger.get(_FIRST_RUN)
+    return time
+
+
+def set_first_run(ledger: Ledger, time: float) -> None:
+    ledger.put(_FIRST_RUN, time)
+
+
+def final_through(ledger: Ledger, feed: str) -> float | None:
+    """The time up to which every cycle of the feed has been announced as final."""
+    time: float | None = ledger.get(_FINAL_THROUGH + feed)
+    return time
+
+
+def set_final_through(ledger: Ledger, feed: str, time: float) -> None:
+    ledger.put(_FINAL_THROUGH + feed, time)
+
+
+def all_final_through(ledger: Ledger) -> dict[str, float]:
+    """By the name of each feed, whether or not it is still configured."""
+    rows = ledger.execute("SELECT key, value FROM meta WHERE key LIKE ?", _FINAL_THROUGH + "%")
+    return {key.removeprefix(_FINAL_THROUGH): time for key, time in rows}
+
+
+def expiring(ledger: Ledger) -> list[int] | None:
+    """The IDs of the files whose deletion has been begun and not recorded, if there is such a batch."""
+    text = ledger.get(_EXPIRING)
+    return json.loads(text) if text else None
+
+
+def set_expiring(ledger: Ledger, files: list[int]) -> None:
+    ledger.put(_EXPIRING, json.dumps(files))
+
+
+def clear_expiring(ledger: Ledger) -> None:
+    ledger.put(_EXPIRING, None)
