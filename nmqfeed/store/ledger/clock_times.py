@@ -1,0 +1,63 @@
+"""The columns, in whatever table, that hold a reading of this machine's clock."""
+
+from typing import NamedTuple
+
+from nmqfeed.store.ledger.connection import Ledger
+
+_ARRIVAL_TIMES = (("files", "arrived"), ("files", "live"), ("arrivals", "time"), ("radar_use", "arrived"))
+_OTHER_TIMES = (
+    ("files", "archived"),
+    ("files", "expired"),
+    ("quarantine", "time"),
+    ("quarantine", "removed"),
+    ("events", "time"),
+)
+
+
+class FutureArrivals(NamedTuple):
+    first: float
+    last: float
+    preceded_by: float  # the latest of the arrivals that were recorded before them
+
+
+class Shift(NamedTuple):
+    """Takes a time to `start + (time - first) * scale`, which keeps the order of arrivals."""
+
+    start: float
+    first: float
+    scale: float
+
+
+def in_last_rows(ledger: Ledger) -> list[float]:
+    """The time of the last file, arrival and event, as far as there are any."""
+    questions = (
+        "SELECT archived FROM files ORDER BY id DESC LIMIT 1",
+        "SELECT time FROM arrivals ORDER BY id DESC LIMIT 1",
+        "SELECT time FROM events ORDER BY id DESC LIMIT 1",
+    )
+    answers = [ledger.value(sql) for sql in questions]
+    return [time for time in answers if time is not None]
+
+
+def future_arrivals(ledger: Ledger, now: float) -> FutureArrivals | None:
+    sql = "SELECT min(id), min(time), max(time) FROM arrivals WHERE time > ?"
+    first_id, first, last = ledger.execute(sql, now).fetchone()
+    if first_id is None:
+        return None
+    preceded_by = ledger.value("SELECT max(time) FROM arrivals WHERE id < ?", first_id) or 0
+    return FutureArrivals(first, last, preceded_by)
+
+
+def shift_future_arrivals(ledger: Ledger, now: float, shift: Shift) -> list[int]:
+    """Returns the IDs of the files whose first arrival has moved."""
+    moved = [key for (key,) in ledger.execute("SELECT id FROM files WHERE arrived > ?", now)]
+    for table, column in _ARRIVAL_TIMES:
+        sql = f"UPDATE {table} SET {column} = ? + ({column} - ?) * ? WHERE {column} > ?"
+        ledger.execute(sql, shift.start, shift.first, shift.scale, now)
+    return moved
+
+
+def limit_other_times(ledger: Ledger, now: float) -> None:
+    """Their order does not matter, so all that are in the future become `now`."""
+    for table, column in _OTHER_TIMES:
+        ledger.execute(f"UPDATE {table} SET {column} = ?1 WHERE {column} > ?1", int(now))
