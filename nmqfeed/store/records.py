@@ -1,4 +1,4 @@
-"""The facts that are stored."""
+"""The facts that are stored. The fields of `Staged` and of its parts are also the format of `intent.py`'s note."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -39,6 +39,7 @@ class Arrival:
 
     @property
     def live(self) -> float | None:
+        """Its time, unless it is backfill."""
         return None if self.via == "ingest" else self.time
 
 
@@ -86,8 +87,8 @@ class Version(NamedTuple):
     covered: float | None = None
     gzipped: bool = True
     current: bool = True
-    expired: int | None = None
-    archived: int = 0
+    expired: int | None = None  # when its file was deleted, or found to be gone
+    archived: int = 0  # when its file was stored; retention counts from this
     size: int = 0
     sha256: str = ""
     created: float | None = None  # when LDM first made a product of it, if pqact said so

@@ -1,20 +1,19 @@
-"""Where checked copies wait for their commit, and the note that lets another process finish one that was cut short."""
+"""Where checked copies wait for their commit, and the locks that tell a living process's work from a dead one's."""
 
 import errno
 import fcntl
 import itertools
-import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import fields
 from pathlib import Path
 
 from nmqfeed.layout import Layout
+from nmqfeed.store import intent
 from nmqfeed.store.errors import StoreError
-from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
+from nmqfeed.store.records import Staged
 from nmqfeed.util import durable
 
 
@@ -34,7 +33,7 @@ def wait_for_lock(path: Path) -> int:
     while True:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         fcntl.flock(descriptor, fcntl.LOCK_EX)
-        if os.fstat(descriptor).st_nlink:
+        if os.fstat(descriptor).st_nlink:  # otherwise its last holder has deleted it
             return descriptor
         os.close(descriptor)
 
@@ -42,7 +41,8 @@ def wait_for_lock(path: Path) -> int:
 @contextmanager
 def locked(path: Path, refusal: str, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
     durable.make_folders(path.parent)
-    if (descriptor := try_lock(path, mode)) is None:
+    descriptor = try_lock(path, mode)
+    if descriptor is None:
         raise StoreError(refusal)
     try:
         yield
@@ -65,10 +65,12 @@ class Staging:
     """
 
     def __init__(self, root: Path) -> None:
-        self._root, self._numbers, self._spare = root, itertools.count(), list[Path]()
-        self.intent: Staged | None = None
+        self.intent: Staged | None = None  # the commit that has been begun and not ended
+        self._root = root
+        self._numbers = itertools.count()
+        self._spare: list[Path] = []
         durable.make_folders(root)
-        self._lock, lock_path = tempfile.mkstemp(".lock", f"{os.getpid()}-", root)
+        self._lock, lock_path = tempfile.mkstemp(suffix=".lock", prefix=f"{os.getpid()}-", dir=root)
         fcntl.flock(self._lock, fcntl.LOCK_EX)
         self._folder = Path(lock_path).with_suffix("")
         try:
@@ -79,20 +81,25 @@ class Staging:
 
     def new_folder(self) -> Path:
         """For one input file. Its worker makes it if need be. Folders are reused, since a new one costs much."""
-        return self._spare.pop() if self._spare else self._folder / str(next(self._numbers))
+        if self._spare:
+            return self._spare.pop()
+        return self._folder / str(next(self._numbers))
 
     def discard(self, folder: Path) -> None:
         """Call once for each task, when it is over."""
-        if not (self.intent and Path(self.intent.path).parent == folder):
-            with suppress(OSError):
-                for name in os.listdir(folder):
-                    os.unlink(os.path.join(folder, name))
-            self._spare.append(folder)
+        if self.intent and Path(self.intent.path).parent == folder:
+            return  # the commit that failed is yet to be finished from this copy
+        with suppress(OSError):
+            for name in os.listdir(folder):
+                os.unlink(os.path.join(folder, name))
+        self._spare.append(folder)
 
     def begin(self, staged: Staged) -> None:
-        note = json.dumps(staged, default=_fields).encode()
+        """Call before the commit changes anything."""
+        note = intent.encode(staged)
         os.ftruncate(self._lock, 0)
-        if os.pwrite(self._lock, note, 0) < len(note):
+        written = os.pwrite(self._lock, note, 0)
+        if written < len(note):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._root))
         self.intent = staged
 
@@ -103,40 +110,38 @@ class Staging:
     def abandoned(self) -> Iterator[Staged]:
         """The commits that dead processes had begun. Each one's folder is deleted once that has been taken."""
         for folder in self._root.glob("*"):
-            if folder.is_dir() and (lock := try_lock(folder.with_suffix(".lock"))) is not None:
-                try:
-                    if staged := _read_intent(folder):
-                        yield staged
-                    remove(folder)
-                finally:
-                    os.close(lock)
+            if not folder.is_dir():
+                continue
+            lock = try_lock(folder.with_suffix(".lock"))
+            if lock is None:
+                continue  # its process lives
+            try:
+                staged = _unfinished_commit(folder)
+                if staged:
+                    yield staged
+                remove(folder)
+            finally:
+                os.close(lock)
 
     def close(self) -> None:
+        """An unfinished commit is left for another process."""
         if not self.intent:
             remove(self._folder)
         os.close(self._lock)
 
 
-def _fields(record: Staged | Accepted | Refused | Arrival) -> dict[str, object]:
-    """As `asdict`, without its deep copy."""
-    return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
 def remove(folder: Path) -> None:
+    """A folder of staging/, with its lock file."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.with_suffix(".lock").unlink(missing_ok=True)
 
 
-def _read_intent(folder: Path) -> Staged | None:
+def _unfinished_commit(folder: Path) -> Staged | None:
     try:
-        note = json.loads(folder.with_suffix(".lock").read_bytes())
-    except (ValueError, FileNotFoundError):
-        return None  # there was none, or it was cut short before anything had been done
-    given, copy = note["verdict"], folder.joinpath(*Path(note["path"]).parts[-2:])  # the data folder may have moved
-    if "series" in given:
-        series = Series(*given["series"])
-        given["series"] = series._replace(fields=tuple(series.fields))
-    verdict = Accepted(**given) if "series" in given else Refused(**given)
-    return (
-        Staged(str(copy), note["sha256"], note["size"], verdict, Arrival(**note["arrival"])) if copy.exists() else None
-    )
+        note = folder.with_suffix(".lock").read_bytes()
+    except FileNotFoundError:
+        return None  # another process has just cleared it away
+    staged = intent.decode(note, folder)
+    if staged is None or not os.path.exists(staged.path):
+        return None
+    return staged

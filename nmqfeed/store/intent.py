@@ -1,0 +1,47 @@
+"""The note of a commit that is under way, from which another process can finish it.
+
+It is stored data: a daemon that is killed and then upgraded leaves its note to the next release.
+"""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from nmqfeed.store.records import Accepted, Arrival, Refused, Series, Staged
+
+
+def encode(staged: Staged) -> bytes:
+    return json.dumps(staged, default=_fields).encode()
+
+
+def _fields(record: Staged | Accepted | Refused | Arrival) -> dict[str, object]:
+    """As `asdict`, without its deep copy."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def decode(text: bytes, folder: Path) -> Staged | None:
+    """None if the note is empty, or was cut short, which is before anything had been done.
+
+    `folder` is where its process's folder is now, since the data folder may have moved.
+    """
+    try:
+        note = json.loads(text)
+    except ValueError:
+        return None
+    written = Path(note["path"])
+    return Staged(
+        path=str(folder / written.parent.name / written.name),
+        sha256=note["sha256"],
+        size=note["size"],
+        verdict=_verdict(note["verdict"]),
+        arrival=Arrival(**note["arrival"]),
+    )
+
+
+def _verdict(given: dict[str, Any]) -> Accepted | Refused:
+    if "series" not in given:
+        return Refused(**given)
+    series = Series(*given["series"])
+    given["series"] = series._replace(fields=tuple(series.fields))  # JSON has made a list of it
+    return Accepted(**given)
