@@ -13,121 +13,165 @@ from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.examine import identify
-from nmqfeed.layout import LEDGER, LEDGER_SUFFIXES, Layout
+from nmqfeed.layout import LEDGER_SUFFIXES, Layout
 from nmqfeed.store import deletion, disks, naming, quarantine, staging
-from nmqfeed.store.archive import get_arrival
+from nmqfeed.store.archive import Archive, get_arrival
+from nmqfeed.store.decision import as_version
 from nmqfeed.store.errors import DamagedLedger, describe
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import arrivals, bookmarks, files, versions
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger
-from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged, Version
+from nmqfeed.store.quarantine import Quarantine
+from nmqfeed.store.records import Accepted, Arrival, Outcome, Staged
 from nmqfeed.util.times import Clock, stamp
 
-
-def _set_aside_if_damaged(data_dir: Path, now: float) -> Path | None:
-    if not (Layout(data_dir).ledger).exists():
-        return None
-    with suppress(DamagedLedger, sqlite3.DatabaseError), Ledger(data_dir, write=True) as ledger:
-        if ledger.value("PRAGMA integrity_check(1)") == "ok":
-            return None
-    aside = data_dir / f"{LEDGER}.damaged-{stamp(now)}"
-    for suffix in reversed(LEDGER_SUFFIXES):
-        with suppress(FileNotFoundError):
-            os.rename(f"{Layout(data_dir).ledger}{suffix}", f"{aside}{suffix}")
-    return aside
-
-
-def _adopt(committer: Committer, path: str, verdict: Accepted, sha256: str) -> bool:
-    """Give a row to a file that lies where it should, without touching it."""
-    ledger, relative = committer.ledger, os.path.relpath(path, committer.archive.root)
-    status = os.stat(path)
-    arrived, live = get_arrival(status)
-    place = Version(0, verdict.series, verdict.valid_time, verdict.digest, 0, 0, None, gzipped=verdict.gzipped)
-    current = relative == naming.path(place, True)
-    if not current and relative != naming.path(place, False):
-        return False
-    with ledger.transaction():
-        series = files.series_id(ledger, verdict.series)
-        others = files.between(ledger, [series], verdict.valid_time, verdict.valid_time)
-        if any(other.digest == verdict.digest or (current and other.current) for other in others):
-            return False
-        arrival = Arrival("watch" if live else "ingest", "(reindexed)", arrived, int(current))
-        key = files.insert(
-            ledger, series, Staged(path, sha256, status.st_size, verdict, arrival), status.st_ctime, current=current
-        )
-        files.record_arrival(ledger, "file", key, arrival, Outcome.ARCHIVED)
-    return True
-
-
-def _date_by_place(ledger: Ledger, last_known: int) -> None:
-    """A copy of the archive can have new modification times. Where a file lies still tells which is current.
-
-    Rows up to `last_known` were in the ledger before, and have their true arrivals.
-    """
-    out_of_order = ledger.execute(
-        """SELECT newest.id, max(earlier.arrived), max(earlier.position) FROM files earlier
-        JOIN files newest ON newest.series = earlier.series AND newest.valid_time = earlier.valid_time
-        WHERE newest.current AND NOT earlier.current AND max(newest.id, earlier.id) > ?
-        GROUP BY newest.id HAVING newest.arrived < max(earlier.arrived)""",
-        last_known,
-    ).fetchall()
-    with ledger.transaction():
-        for key, arrived, position in out_of_order:
-            ledger.execute("UPDATE files SET arrived = ?, position = ? WHERE id = ?", arrived, position + 1, key)
-
-
-def _adopt_quarantine(committer: Committer) -> None:
-    root, known = committer.quarantine.root, {entry.path for entry in quarantine.entries(committer.ledger)}
-    for note in root.glob(f"*/*{quarantine.NOTE_SUFFIX}"):
-        if (path := str(note.relative_to(root)).removesuffix(quarantine.NOTE_SUFFIX)) not in known:
-            with suppress(ValueError, KeyError, TypeError), committer.ledger.transaction():
-                committer.quarantine.record(path, json.loads(note.read_bytes()), note.stat().st_mtime)
+_SOURCE = "(reindexed)"  # of an arrival that is known only from its file
 
 
 def reindex(config: Config, runner: Runner, progress: Progress, clock: Clock, *, new_disk: bool) -> Counter[str]:
     """With `new_disk`, an archive that lacks its files is taken as it is, instead of as not mounted."""
-    tally = Counter[str]()
-
-    def failed(path: str, cause: str | OSError) -> None:
-        tally["failed"] += 1
-        progress.say(f"{path}: left as it is: {cause}")
-
     disks.require_mounts(config)
     with staging.sole_writer(config.data_dir):
-        if aside := _set_aside_if_damaged(config.data_dir, clock()):
+        if _is_damaged(config.layout):
+            aside = _set_ledger_aside(config.layout, clock())
             progress.say(f"the ledger is damaged; it is kept as {aside}")
         if new_disk:
             with Ledger(config.data_dir, write=True) as ledger:
                 disks.ArchiveDisk(config.layout.archive, ledger).accept()
         with Committer(config, clock, sole=True) as committer:
-            ledger, root = committer.ledger, committer.archive.root
-            for version in files.on_disk(ledger):
-                if not committer.archive.path(version).exists():
-                    progress.say(f"{naming.path(version)}: missing; its history is kept")
-                    with committer.archive.transaction():
-                        deletion.mark_gone(ledger, version, clock())
-                    tally["missing"] += 1
-            misplaced = []
-            last_known = files.last_id(ledger)
-            unknown = (str(root / path) for path in verify.strays(ledger, root, failed, beside_writers=False))
-            look = partial(identify, catalog=config.catalog, limit=config.max_file_size, now=clock())
-            for path, found in runner.map(look, unknown):
-                progress.advance()
-                if found is None or isinstance(found, Exception):
-                    failed(path, describe(found) if found else "it is not one sound product (see `nmqfeed inspect`)")
-                elif _adopt(committer, path, *found):
-                    tally["indexed"] += 1
+            return _Reindexing(config, committer, runner, progress, clock).run()
+
+
+def _is_damaged(layout: Layout) -> bool:
+    if not layout.ledger.exists():
+        return False
+    try:
+        with Ledger(layout.root, write=True) as ledger:
+            return ledger.find_damage(indexes_too=True) is not None
+    except (DamagedLedger, sqlite3.DatabaseError):
+        return True
+
+
+def _set_ledger_aside(layout: Layout, now: float) -> str:
+    aside = f"{layout.ledger}.damaged-{stamp(now)}"
+    for suffix in reversed(LEDGER_SUFFIXES):  # the main file last, so that no new ledger ever meets the old WAL
+        with suppress(FileNotFoundError):
+            os.rename(f"{layout.ledger}{suffix}", f"{aside}{suffix}")
+    return aside
+
+
+class _Reindexing:
+    def __init__(self, config: Config, committer: Committer, runner: Runner, progress: Progress, clock: Clock) -> None:
+        self._config = config
+        self._committer = committer
+        self._archive = committer.archive
+        self._ledger = committer.ledger
+        self._runner = runner
+        self._progress = progress
+        self._clock = clock
+        self._tally = Counter[str]()
+
+    def run(self) -> Counter[str]:
+        """Files that lie in their places get their rows before any is added, so that none is taken for a stranger."""
+        self._record_missing()
+        last_known = files.last_id(self._ledger)
+        misplaced = self._adopt_strays()
+        # A copy of the archive can have new modification times. Where a file lies still tells which is current. The
+        # rows that were in the ledger before have their true arrivals.
+        with self._ledger.transaction():
+            versions.date_current_last(self._ledger, after_id=last_known)
+        _adopt_quarantine(self._committer.quarantine)
+        self._committer.recover()
+        self._refile(misplaced)
+        _recover_first_run(self._ledger)
+        self._ledger.put(NEEDS_REINDEX, None)
+        return self._tally
+
+    def _leave(self, path: str, cause: str | OSError) -> None:
+        self._tally["failed"] += 1
+        self._progress.say(f"{path}: left as it is: {cause}")
+
+    def _record_missing(self) -> None:
+        for version in files.on_disk(self._ledger):
+            if self._archive.path(version).exists():
+                continue
+            self._progress.say(f"{naming.path(version)}: missing; its history is kept")
+            with self._archive.transaction():
+                deletion.mark_gone(self._ledger, version, self._clock())
+            self._tally["missing"] += 1
+
+    def _adopt_strays(self) -> dict[str, Accepted]:
+        """Returns the sound files that do not lie where they should, by their paths."""
+        root = self._archive.root
+        strays = verify.strays(self._ledger, root, self._leave, beside_writers=False)
+        decode = partial(identify, catalog=self._config.catalog, limit=self._config.max_file_size, now=self._clock())
+        misplaced = {}
+        for path, found in self._runner.map(decode, (str(root / stray) for stray in strays)):
+            self._progress.advance()
+            if found is None:
+                self._leave(path, "it is not one sound product (see `nmqfeed inspect`)")
+            elif isinstance(found, Exception):
+                self._leave(path, describe(found))
+            else:
+                verdict, sha256 = found
+                adopted = _adopt(self._archive, path, verdict, sha256)
+                if adopted:
+                    self._tally["indexed"] += 1
                 else:
-                    misplaced.append(path)
-            _date_by_place(ledger, last_known)
-            _adopt_quarantine(committer)
-            committer.recover()
-            todo = (committer.task(path, "ingest") for path in misplaced if os.path.exists(path))
-            for task, _ in backfill.take_in(committer, runner, todo, progress, tally):
-                relative = os.path.relpath(task.path, root)
-                if relative not in files.names_in(ledger, os.path.dirname(relative)):
-                    os.unlink(task.path)  # its content now lies in the right place
-                    deletion.remove_empty_folders(Path(task.path).parent, root)
-            if ledger.get("first_run") is None and (first := ledger.value("SELECT min(live) FROM files")):
-                ledger.put("first_run", first)
-            ledger.put(NEEDS_REINDEX, None)
-    return tally
+                    misplaced[path] = verdict
+        return misplaced
+
+    def _refile(self, misplaced: dict[str, Accepted]) -> None:
+        """Take them in like any backfill, and remove each once its content lies in the right place."""
+        root = self._archive.root
+        tasks = (self._committer.task(path, "ingest") for path in misplaced if os.path.exists(path))
+        for task, _ in backfill.take_in(self._committer, self._runner, tasks, self._progress, self._tally):
+            relative = os.path.relpath(task.path, root)
+            if relative in files.names_in(self._ledger, os.path.dirname(relative)):
+                continue  # its place has become the right one
+            os.unlink(task.path)
+            deletion.remove_empty_folders(Path(task.path).parent, root)
+
+
+def _adopt(archive: Archive, path: str, verdict: Accepted, sha256: str) -> bool:
+    """Give a row to a file that lies where it should, without touching it. False if it does not lie there."""
+    ledger = archive.ledger
+    status = os.stat(path)
+    arrived = get_arrival(status)
+    is_current = Path(path).parent.name != naming.REVISIONS
+    arrival = Arrival(
+        via="watch" if arrived.is_live else "ingest",
+        source=_SOURCE,
+        time=arrived.time,
+        position=1 if is_current else 0,  # versions that came in one file have the same time
+    )
+    staged = Staged(path=path, sha256=sha256, size=status.st_size, verdict=verdict, arrival=arrival)
+    version = as_version(staged, status.st_ctime)._replace(current=is_current)
+    if Path(path) != archive.path(version):
+        return False
+    with ledger.transaction():
+        for other in files.of_product(ledger, verdict.series, verdict.valid_time):
+            if other.digest == verdict.digest or (is_current and other.current):
+                return False
+        series = files.series_id(ledger, verdict.series)
+        key = files.insert(ledger, series, staged, status.st_ctime, current=is_current)
+        arrivals.record_file(ledger, key, arrival, Outcome.ARCHIVED)
+    return True
+
+
+def _adopt_quarantine(held: Quarantine) -> None:
+    known = {entry.path for entry in quarantine.entries(held.ledger)}
+    for note_path in held.root.glob(f"*/*{quarantine.NOTE_SUFFIX}"):
+        path = str(note_path.relative_to(held.root)).removesuffix(quarantine.NOTE_SUFFIX)
+        if path in known:
+            continue
+        # What is not a whole note is passed over.
+        with suppress(ValueError, KeyError, TypeError), held.ledger.transaction():
+            held.record(path, json.loads(note_path.read_bytes()), note_path.stat().st_mtime)
+
+
+def _recover_first_run(ledger: Ledger) -> None:
+    if bookmarks.first_run(ledger) is not None:
+        return
+    first_arrival = files.first_live_arrival(ledger)
+    if first_arrival:
+        bookmarks.set_first_run(ledger, first_arrival)

@@ -1,17 +1,24 @@
-"""Put a staged product in the archive. Every step can be repeated, and none ever removes the only copy."""
+"""Put a staged product in the archive, as `decision.py` says.
+
+A crash undoes the ledger's transaction, but not what was done to the files. The staged copy is then added again, and
+meets whatever the first attempt left. So every step can be repeated, and none removes the only copy of anything: a file
+is never moved, but gets its new name first, and loses its old one only after the ledger has committed.
+"""
 
 import filecmp
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from nmqfeed.store import naming
+from nmqfeed.store.decision import Decision, as_version, decide, with_content
 from nmqfeed.store.disks import ArchiveDisk
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import arrivals, files, versions
 from nmqfeed.store.ledger.connection import Ledger
-from nmqfeed.store.records import Accepted, Outcome, Staged, Version, succession
+from nmqfeed.store.records import Accepted, Outcome, Staged, Version
 from nmqfeed.util import durable
 
 
@@ -25,22 +32,34 @@ class Added:
     versions: int
 
 
-def set_arrival(path: Path | str, arrived: float, live: bool) -> None:
+class FileArrival(NamedTuple):
+    time: float
+    is_live: bool
+
+
+def set_arrival(path: Path | str, version: Version) -> None:
     """The modification time is the arrival, and its last nanosecond says "live", so a lost ledger can be rebuilt."""
-    os.utime(path, ns=(nanoseconds := round(arrived * 1e6) * 1000 + live, nanoseconds))
+    nanoseconds = round(version.arrived * 1e6) * 1000
+    if version.live is not None:
+        nanoseconds += 1
+    os.utime(path, ns=(nanoseconds, nanoseconds))
 
 
-def get_arrival(status: os.stat_result) -> tuple[float, bool]:
-    return status.st_mtime_ns // 1000 / 1e6, status.st_mtime_ns % 1000 == 1
+def get_arrival(status: os.stat_result) -> FileArrival:
+    microseconds, nanoseconds = divmod(status.st_mtime_ns, 1000)
+    return FileArrival(time=microseconds / 1e6, is_live=nanoseconds == 1)
 
 
-def _same(one: Path, other: Path) -> bool:
-    return one.exists() and other.exists() and (one.samefile(other) or filecmp.cmp(one, other, shallow=False))
+def _same_bytes(one: Path, other: Path) -> bool:
+    if not one.exists() or not other.exists():
+        return False
+    return one.samefile(other) or filecmp.cmp(one, other, shallow=False)
 
 
 class Archive:
     def __init__(self, root: Path, ledger: Ledger) -> None:
-        self.root, self.ledger = root, ledger
+        self.root = root
+        self.ledger = ledger
         self.disk = ArchiveDisk(root, ledger)
 
     @contextmanager
@@ -51,8 +70,14 @@ class Archive:
             yield
             self.disk.confirm()
 
-    def path(self, version: Version, current: bool | None = None) -> Path:
-        return self.root / naming.path(version, current)
+    def path(self, version: Version) -> Path:
+        return self.root / naming.path(version)
+
+    def current_path(self, version: Version) -> Path:
+        return self.root / naming.current_path(version)
+
+    def revision_path(self, version: Version) -> Path:
+        return self.root / naming.revision_path(version)
 
     def prepare(self, verdict: Accepted) -> None:
         """Fail now, while nothing is half done, if this product's folder cannot be written."""
@@ -64,79 +89,99 @@ class Archive:
 
     def add(self, staged: Staged, now: float) -> Added:
         """Call inside a transaction, and `tidy` in another after it."""
-        verdict, arrival, ledger = staged.verdict, staged.arrival, self.ledger
-        assert isinstance(verdict, Accepted)
-        series = files.series_id(ledger, verdict.series)
-        before = files.between(ledger, [series], verdict.valid_time, verdict.valid_time)
-        known = next((version for version in before if version.digest == verdict.digest), None)
-        if known is None:
-            key, outcome, keep = (
-                files.insert(ledger, series, staged, now),
-                Outcome.REVISED if before else Outcome.ARCHIVED,
-                True,
-            )
-        else:
-            # A lost file is put back. An expired one only on request, since it may still be lying in the spool.
-            keep = arrival.via == "ingest" if known.expired else not self.path(known).exists()
-            key, outcome = known.id, Outcome.ARCHIVED if keep and known.expired else Outcome.DUPLICATE
-            self._amend(known, staged, now, keep)
-        is_news = files.record_arrival(ledger, "file", key, arrival, outcome)
+        arriving = as_version(staged, now)
+        series = files.series_id(self.ledger, arriving.series)
+        held = files.between(self.ledger, [series], arriving.valid_time, arriving.valid_time)
+        known = with_content(held, arriving.digest)
+        file_is_there = known is not None and self.path(known).exists()
+        decision = decide(arriving, held, file_is_there=file_is_there)
 
-        versions = files.between(ledger, [series], verdict.valid_time, verdict.valid_time)
-        old = next((version for version in before if version.current), None)
-        new = succession(versions)[-1]
-        this = next(version for version in versions if version.id == key)._replace(current=new.id == key)
-        changed = old is None or old.id != new.id
-        if old and changed and not old.expired and self.path(old).exists() and not self.path(old, False).exists():
-            durable.link(self.path(old), self.path(old, False))
-        if keep:
-            set_arrival(staged.path, this.arrived, this.live is not None)
-            self._put(Path(staged.path), this, versions)
-        elif not this.expired and known and (known.arrived, known.live) != (this.arrived, this.live):
-            demoted = self.path(known, False)
-            set_arrival(demoted if demoted.exists() else self.path(known), this.arrived, this.live is not None)
-        if changed:
-            if new.id != key and not new.expired and self.path(new, False).exists():
-                self._put(self.path(new, False), new._replace(current=True), versions)
-            where = "series = ? AND valid_time = ?"
-            ledger.execute(f"UPDATE files SET current = (id = ?) WHERE {where}", new.id, series, verdict.valid_time)
-        first_live = is_news and arrival.live is not None and (known is None or known.live is None)
-        promoted = new._replace(current=True) if changed or (outcome == Outcome.ARCHIVED and this.current) else None
-        return Added(outcome, this, is_news, first_live, promoted, len(versions))
+        # The rows come first: if the ledger refuses them, no file has been touched.
+        version = self._write_row(decision, series, staged, now)
+        is_news = arrivals.record_file(self.ledger, version.id, staged.arrival, decision.outcome)
+        self._place_files(decision, held, staged)
 
-    def _amend(self, known: Version, staged: Staged, now: float, keep: bool) -> None:
-        """A version dates from its first arrival, which need not be the first to be processed."""
-        arrival = staged.arrival
-        assert isinstance(staged.verdict, Accepted)
-        arrived, position = min((known.arrived, known.position), (arrival.time, arrival.position))
-        live = min((time for time in (known.live, arrival.live) if time is not None), default=None)
-        self.ledger.execute(
-            "UPDATE files SET arrived = ?, position = ?, live = ? WHERE id = ?", arrived, position, live, known.id
+        was_live = known is not None and known.live is not None
+        current = version if version.current else decision.current
+        return Added(
+            outcome=decision.outcome,
+            version=version,
+            is_news=is_news,
+            first_live=is_news and arriving.live is not None and not was_live,
+            promoted=current if decision.has_new_current_file else None,
+            versions=len(held) if known else len(held) + 1,
         )
-        if keep:
-            self.ledger.execute(
-                "UPDATE files SET expired = NULL, archived = ?, gzipped = ?, size = ?, sha256 = ? WHERE id = ?",
-                *(int(now), staged.verdict.gzipped, staged.size, bytes.fromhex(staged.sha256), known.id),
-            )
 
-    def _put(self, source: Path, version: Version, versions: list[Version]) -> None:
-        target = self.path(version)
-        if target.exists() and not _same(target, source) and not self._kept_elsewhere(target, versions):
+    def _write_row(self, decision: Decision, series: int, staged: Staged, now: float) -> Version:
+        """Returns the arriving version as the ledger then has it."""
+        if decision.known is None:
+            key = files.insert(self.ledger, series, staged, now)
+        else:
+            key = decision.known.id
+            versions.set_first_arrival(self.ledger, decision.version)
+            if decision.stores_copy:
+                versions.set_stored_again(self.ledger, decision.version)
+        if decision.changes_current:
+            versions.set_current(self.ledger, series, decision.current)
+        version = files.by_id(self.ledger, key)
+        assert version is not None
+        return version
+
+    def _place_files(self, decision: Decision, held: list[Version], staged: Staged) -> None:
+        # 1. The version that gives way gets its name in revisions/, since either step below may take its present one.
+        if decision.changes_current and decision.was_current:
+            self._demote(decision.was_current)
+
+        # 2. The arriving version. A copy is dated before it is linked, so that it never shows with another time.
+        if decision.stores_copy:
+            set_arrival(staged.path, decision.version)
+            self._link(Path(staged.path), self.path(decision.version), held)
+        elif decision.changes_arrival and not decision.version.expired:
+            self._redate(decision.version)
+
+        # 3. A version in revisions/ that is now the last. This follows step 2, which may have dated that very file.
+        if decision.changes_current:
+            self._promote(decision.current, held)
+
+    def _demote(self, version: Version) -> None:
+        if version.expired or self.revision_path(version).exists():
+            return
+        if self.current_path(version).exists():
+            durable.link(self.current_path(version), self.revision_path(version))
+
+    def _redate(self, version: Version) -> None:
+        """A name in revisions/ is always the version's own, whereas the current name may have passed to another."""
+        path = self.revision_path(version)
+        if not path.exists():
+            path = self.current_path(version)
+        set_arrival(path, version)
+
+    def _promote(self, version: Version, held: list[Version]) -> None:
+        if not version.expired and self.revision_path(version).exists():
+            self._link(self.revision_path(version), self.current_path(version), held)
+
+    def _link(self, source: Path, target: Path, held: list[Version]) -> None:
+        """Give `source` the name `target`, without destroying what has that name now."""
+        if target.exists() and not _same_bytes(target, source) and not self._is_in_revisions_too(target, held):
             # The ledger does not know this file, perhaps because it was lost. `reindex` will take it in.
-            durable.link(target, target.with_name(f"{target.name}.found-{target.stat().st_mtime_ns}"))
+            aside = target.with_name(f"{target.name}.found-{target.stat().st_mtime_ns}")
+            durable.link(target, aside)
         durable.link(source, target)
 
-    def _kept_elsewhere(self, path: Path, versions: list[Version]) -> bool:
-        return any(path != (copy := self.path(version, False)) and _same(path, copy) for version in versions)
+    def _is_in_revisions_too(self, path: Path, candidates: Iterable[Version]) -> bool:
+        """Whether the bytes at `path` also lie under the name that one of these versions has in revisions/."""
+        copies = (self.revision_path(version) for version in candidates)
+        return any(copy != path and _same_bytes(path, copy) for copy in copies)
 
     def tidy(self, version: Version) -> None:
         """Remove the second names that a change of the current version leaves behind."""
-        series = files.series_id(self.ledger, version.series)
-        versions = files.between(self.ledger, [series], version.valid_time, version.valid_time)
-        current = next(version for version in versions if version.current)
+        held = files.of_product(self.ledger, version.series, version.valid_time)
+        current = next(other for other in held if other.current)
+        earlier = [other for other in held if not other.current]
+        # An earlier version still has its current name if its successor has no file, or differs in the `.gz`.
         for gzipped in (False, True):
-            stale = self.path(current._replace(gzipped=gzipped))
-            if self._kept_elsewhere(stale, [version for version in versions if not version.current]):
-                stale.unlink()
-        if _same(self.path(current), self.path(current, False)):
-            self.path(current, False).unlink()
+            path = self.current_path(current._replace(gzipped=gzipped))
+            if self._is_in_revisions_too(path, earlier):
+                path.unlink()
+        if _same_bytes(self.current_path(current), self.revision_path(current)):
+            self.revision_path(current).unlink()

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from nmqfeed.catalog import Geometry, fold
 from nmqfeed.catalog.products import DERIVED, FIELD_SET, OTHER, STORM_FIELDS, STORM_SET
@@ -12,6 +13,21 @@ from nmqfeed.util.times import parse_time, stamp, to_datetime
 UNKNOWN_GRID = "unknown"
 REVISIONS = "revisions"
 
+_SLUG_LENGTH = 32
+_DIGEST_LENGTH = 16  # hexadecimal digits in the name of an earlier version
+_FOLDER = re.compile(
+    rf"""(?P<grid>[^/]+)/
+    (?P<day>\d{{4}}/\d\d/\d\d)/
+    (?P<tile_product_level>[^/]+/[^/]+/(?:[-\d]+m/)?)
+    (?:{REVISIONS}/)?""",
+    re.VERBOSE,
+)
+
+
+class ParsedFolder(NamedTuple):
+    series_folder: str
+    day: int  # its start
+
 
 def short_hash(text: str, length: int = 8) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:length]
@@ -19,8 +35,11 @@ def short_hash(text: str, length: int = 8) -> str:
 
 def slug(text: str) -> str:
     """Safe in any path, and different for different text."""
-    safe = re.sub(r"[^a-z0-9_]", "_", fold(text))[:32]
-    return safe if safe and safe == fold(text) else f"{safe}-{short_hash(fold(text))}"
+    folded = fold(text)
+    safe = re.sub(r"[^a-z0-9_]", "_", folded)[:_SLUG_LENGTH]
+    if safe and safe == folded:
+        return safe
+    return f"{safe}-{short_hash(folded)}"
 
 
 def unknown_tile(place: Geometry) -> str:
@@ -34,8 +53,11 @@ def product_folder(fields: Sequence[str], known: Collection[str], derived: Colle
         return DERIVED + name if derived else name
     if set(fields) == set(STORM_FIELDS) and not derived:
         return STORM_SET
-    identity = "\n".join(sorted(fold(name) + "*" * (name in derived) for name in fields))
-    return f"{DERIVED if derived else FIELD_SET}{slug(min(fields, key=fold))}-{short_hash(identity)}"
+    marked = [f"{fold(name)}*" if name in derived else fold(name) for name in fields]
+    identity = short_hash("\n".join(sorted(marked)))
+    prefix = DERIVED if derived else FIELD_SET
+    first_field = min(fields, key=fold)
+    return f"{prefix}{slug(first_field)}-{identity}"
 
 
 def tile_folder(tile: str) -> str:
@@ -51,22 +73,40 @@ def folder(series: Series, valid_time: int) -> str:
     return f"{series.grid}/{day}/{tile_folder(series.tile)}/{series.product}/{level_folder(series.level)}"
 
 
-def parse_folder(relative: str) -> tuple[str, int] | None:
-    """The reverse of `folder`, also for its revisions/: the part that names the series, and the day's start."""
-    found = re.fullmatch(rf"([^/]+)/(\d{{4}}/\d\d/\d\d)/([^/]+/[^/]+/(?:[-\d]+m/)?)(?:{REVISIONS}/)?", relative + "/")
-    try:
-        return (f"{found[1]}/{found[3]}", int(parse_time(found[2], 0))) if found else None
-    except ValueError:
-        return None
-
-
 def series_folder(series: Series) -> str:
+    """As `folder`, without the day."""
     return f"{series.grid}/{tile_folder(series.tile)}/{series.product}/{level_folder(series.level)}"
 
 
-def path(version: Version, current: bool | None = None) -> str:
-    """Below archive/: where the version lies, or where it would lie as the `current` one or as an earlier one."""
-    name = stamp(version.valid_time)
-    if not (version.current if current is None else current):
-        name = f"{REVISIONS}/{name}.{version.digest[:16]}"
-    return f"{folder(version.series, version.valid_time)}{name}.{version.series.format}{'.gz' * version.gzipped}"
+def parse_folder(relative: str) -> ParsedFolder | None:
+    """The reverse of `folder`, also for its revisions/."""
+    found = _FOLDER.fullmatch(relative + "/")
+    if found is None:
+        return None
+    try:
+        day = int(parse_time(found["day"], 0))
+    except ValueError:
+        return None
+    return ParsedFolder(f"{found['grid']}/{found['tile_product_level']}", day)
+
+
+def path(version: Version) -> str:
+    """Where the version lies, below archive/."""
+    return current_path(version) if version.current else revision_path(version)
+
+
+def current_path(version: Version) -> str:
+    """Where it would lie as the current version."""
+    return _path(version, stamp(version.valid_time))
+
+
+def revision_path(version: Version) -> str:
+    """Where it would lie as an earlier version."""
+    return _path(version, f"{REVISIONS}/{stamp(version.valid_time)}.{version.digest[:_DIGEST_LENGTH]}")
+
+
+def _path(version: Version, stem: str) -> str:
+    name = f"{stem}.{version.series.format}"
+    if version.gzipped:
+        name += ".gz"
+    return folder(version.series, version.valid_time) + name

@@ -42,6 +42,7 @@ class Parcel:
         return self.config.layout.archive / naming.path(version)
 
     def values(self, series: Series | None = None, archive_path: str | None = None) -> dict[str, Any]:
+        """For the subscriber's templates: the event's own, and those of one file if that is given."""
         values = dict(self.event.body)
         if series and archive_path:
             values |= series._asdict() | {"archive_path": archive_path, "name": archive_path.rpartition("/")[2]}
@@ -49,4 +50,4 @@ class Parcel:
 
     def values_of(self, version: Version) -> dict[str, Any]:
         # Named as the current version even if it has been revised since, so that its successor replaces it.
-        return self.values(version.series, naming.path(version, True)) | {"path": self.path(version)}
+        return self.values(version.series, naming.current_path(version)) | {"path": self.path(version)}
