@@ -5,16 +5,18 @@ import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nmqfeed.store import naming
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import arrivals, refusals
 from nmqfeed.store.ledger.connection import Ledger
-from nmqfeed.store.records import Arrival, Outcome, Refused, Staged
+from nmqfeed.store.records import Arrival, Refused, Staged
 from nmqfeed.util import durable
 from nmqfeed.util.times import iso
 
 NOTE_SUFFIX = ".reason.json"
+_NAME_LENGTH = 80  # characters of the source's name that are kept, from its end
+_HASH_LENGTH = 12
 
 
 @dataclass(frozen=True)
@@ -23,72 +25,84 @@ class Entry:
     path: str  # below quarantine/
     time: float
     size: int
-    note: dict[str, Any]
+    note: dict[str, Any]  # as in the file beside it
 
     @property
     def arrival(self) -> Arrival:
         return Arrival(**self.note["arrival"])
 
     def to_json(self) -> dict[str, Any]:
-        return {"id": self.id, "path": self.path} | {key: value for key, value in self.note.items() if key != "arrival"}
+        shown = {key: value for key, value in self.note.items() if key != "arrival"}
+        return {"id": self.id, "path": self.path} | shown
+
+
+class Totals(NamedTuple):
+    files: int
+    size: int
 
 
 def entries(ledger: Ledger, *, newest: int | None = None) -> Iterator[Entry]:
     """All, oldest first; or the `newest` few, newest first."""
-    sql = "SELECT id, path, time, size, note FROM quarantine WHERE removed IS NULL ORDER BY time"
-    for key, path, time, size, note in ledger.execute(sql + (f" DESC LIMIT {newest:d}" if newest else "")).fetchall():
-        yield Entry(key, path, time, size, json.loads(note))
+    for row in refusals.held(ledger, newest=newest):
+        yield Entry(id=row.id, path=row.path, time=row.time, size=row.size, note=json.loads(row.note))
 
 
-def totals(ledger: Ledger) -> tuple[int, int]:
-    """Files and bytes."""
-    count, size = ledger.execute("SELECT count(*), total(size) FROM quarantine WHERE removed IS NULL").fetchone()
-    return count, int(size)
+def totals(ledger: Ledger) -> Totals:
+    return Totals(*refusals.count_and_size(ledger))
+
+
+def _path_for(staged: Staged, reason: str) -> str:
+    """The same bytes from the same source share an entry."""
+    source = staged.arrival.source
+    name = source.rpartition("/")[2]
+    safe_name = re.sub(r"[^A-Za-z0-9._-]", "_", name)[-_NAME_LENGTH:]
+    return f"{reason}/{naming.short_hash(source + staged.sha256, _HASH_LENGTH)}-{safe_name}"
 
 
 class Quarantine:
     """Call its methods inside a transaction."""
 
     def __init__(self, root: Path, ledger: Ledger) -> None:
-        self.root, self.ledger = root, ledger
+        self.root = root
+        self.ledger = ledger
 
     def prepare(self, verdict: Refused) -> None:
+        """Fail now, while nothing is half done, if the reason's folder cannot be written."""
         durable.make_writable(self.root / verdict.reason)
 
     def add(self, staged: Staged, now: float) -> tuple[str, bool]:
-        """The entry's path, and whether this arrival is news. The same bytes from the same source share an entry."""
-        verdict, arrival = staged.verdict, staged.arrival
+        """Returns the entry's path, and whether this arrival is news. It can be repeated after a crash."""
+        verdict = staged.verdict
         assert isinstance(verdict, Refused)
-        name = re.sub(r"[^A-Za-z0-9._-]", "_", arrival.source.rpartition("/")[2])[-80:]
-        path = f"{verdict.reason}/{naming.short_hash(arrival.source + staged.sha256, 12)}-{name}"
+        path = _path_for(staged, verdict.reason)
         note = {
             "reason": verdict.reason,
             "message": verdict.message,
-            "source": arrival.source,
+            "source": staged.arrival.source,
             "quarantined": iso(now),
             "size": staged.size,
             "sha256": staged.sha256 if verdict.copied else None,
-            "arrival": asdict(arrival),
+            "arrival": asdict(staged.arrival),
         }
         if verdict.copied:
             durable.link(Path(staged.path), self.root / path)
-        draft = Path(staged.path + NOTE_SUFFIX)
-        draft.unlink(missing_ok=True)
+        self._write_note(note, path, draft=Path(staged.path + NOTE_SUFFIX))
+        is_news = self.record(path, note, now)
+        return path, is_news
+
+    def _write_note(self, note: dict[str, Any], path: str, draft: Path) -> None:
+        draft.unlink(missing_ok=True)  # after a crash it can be a second name of the note that is in place
         draft.write_text(json.dumps(note, indent=2) + "\n")
         durable.sync(draft)
         durable.link(draft, self.root / (path + NOTE_SUFFIX))
-        return path, self.record(path, note, now)
 
     def record(self, path: str, note: dict[str, Any], time: float) -> bool:
-        self.ledger.execute(
-            """INSERT INTO quarantine (path, time, size, note) VALUES (?, ?, ?, ?)
-            ON CONFLICT (path) DO UPDATE SET time = excluded.time, note = excluded.note, removed = NULL""",
-            *(path, time, note["size"] if note["sha256"] else 0, json.dumps(note)),
-        )
-        key = self.ledger.value("SELECT id FROM quarantine WHERE path = ?", path)
-        return files.record_arrival(self.ledger, "refusal", key, Arrival(**note["arrival"]), Outcome.QUARANTINED)
+        """Put an entry whose files are in place in the ledger. Returns whether its arrival is news."""
+        size_held = note["size"] if note["sha256"] else 0
+        key = refusals.put(self.ledger, path, time=time, size=size_held, note=json.dumps(note))
+        return arrivals.record_refusal(self.ledger, key, Arrival(**note["arrival"]))
 
     def remove(self, entry: Entry, now: float) -> None:
         (self.root / entry.path).unlink(missing_ok=True)
         (self.root / (entry.path + NOTE_SUFFIX)).unlink(missing_ok=True)
-        self.ledger.execute("UPDATE quarantine SET removed = ? WHERE id = ?", int(now), entry.id)
+        refusals.set_removed(self.ledger, entry.id, now)

@@ -2,13 +2,12 @@
 
 import json
 from collections.abc import Collection, Iterator
-from dataclasses import asdict
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from nmqfeed.store import naming
 from nmqfeed.store.ledger.connection import Ledger, marks
-from nmqfeed.store.records import Accepted, Arrival, Outcome, Series, Staged, Version
+from nmqfeed.store.records import Accepted, Arrival, Series, Staged, Version
 from nmqfeed.util.times import DAY
 
 _PAGE = 1000  # rows that are read at once, so that no reader holds up the WAL
@@ -218,23 +217,6 @@ def _radar_list_id(ledger: Ledger, radars: Collection[str]) -> int:
     if key is None:
         key = ledger.insert("radar_lists", radars=text)
     return key
-
-
-def record_arrival(ledger: Ledger, column: str, key: int, arrival: Arrival, outcome: Outcome) -> bool:
-    """Add an arrival of a `file` or a `refusal`. False if it is there already, as after a crash."""
-    same = f"SELECT 1 FROM arrivals WHERE {column} = ? AND via = ? AND source = ? AND time = ? AND position = ?"
-    if ledger.value(same, key, arrival.via, arrival.source, arrival.time, arrival.position):
-        return False
-    ledger.insert("arrivals", **{column: key}, outcome=outcome, **asdict(arrival))
-    if column == "file":
-        ledger.execute(
-            """INSERT INTO radar_use SELECT grid, tile, valid_time, radar_list, ?
-            FROM files JOIN series ON series.id = series WHERE files.id = ? AND radar_list NOT NULL
-            ON CONFLICT (grid, tile, valid_time, radar_list) DO UPDATE SET arrived = min(arrived, excluded.arrived)""",
-            arrival.time,
-            key,
-        )
-    return True
 
 
 def arrivals(ledger: Ledger, version: Version) -> list[Arrival]:
