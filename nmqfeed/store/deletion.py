@@ -1,7 +1,6 @@
 """Delete what retention names. The rows stay, so completeness outlives the files."""
 
 import itertools
-import json
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +10,7 @@ from nmqfeed.config import Config
 from nmqfeed.store import disks, staging
 from nmqfeed.store.archive import Archive
 from nmqfeed.store.errors import is_disk_full
-from nmqfeed.store.ledger import files, seen
+from nmqfeed.store.ledger import bookmarks, files, seen, versions
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.quarantine import Entry, Quarantine
 from nmqfeed.store.records import Version
@@ -32,7 +31,9 @@ def opened(config: Config) -> Iterator["Deleter"]:
 
 class Deleter:
     def __init__(self, archive: Archive, quarantine: Quarantine) -> None:
-        self._archive, self._quarantine, self.ledger = archive, quarantine, archive.ledger
+        self._archive = archive
+        self._quarantine = quarantine
+        self.ledger = archive.ledger
 
     def delete(
         self, expiries: Iterable[Expiry], now: float, charge: Callable[[], None] = lambda: None
@@ -44,36 +45,35 @@ class Deleter:
         while batch := list(itertools.islice(remaining, _BATCH)):
             unrecorded += batch
             try:
-                self._delete(unrecorded, now, charge)
+                self._delete_batch(unrecorded, now, charge)
             except sqlite3.OperationalError as error:
                 if not is_disk_full(error):
                     raise
                 no_room = error  # the files are gone; with the next ones there may be room to say so
                 continue
             yield unrecorded
-            unrecorded, no_room = [], None
+            unrecorded = []
+            no_room = None
         if no_room:
             raise no_room
 
-    def _delete(self, batch: list[Expiry], now: float, charge: Callable[[], None]) -> None:
-        ledger, archive = self.ledger, self._archive
+    def _delete_batch(self, batch: list[Expiry], now: float, charge: Callable[[], None]) -> None:
         named = [expiry.item for expiry in batch if isinstance(expiry.item, Version)]
         entries = [expiry.item for expiry in batch if isinstance(expiry.item, Entry)]
-        # The note is for `settle`, after a crash. On a full disk the files must go without it.
-        with suppress(sqlite3.OperationalError), ledger.transaction():
-            ledger.put("expiring", json.dumps([version.id for version in named]))
+        # The bookmark is for `settle`, after a crash. On a full disk the files must go without it.
+        with suppress(sqlite3.OperationalError), self.ledger.transaction():
+            bookmarks.set_expiring(self.ledger, [version.id for version in named])
             charge()
-        with archive.transaction():
-            versions = list(self._as_they_are_now(named))
+        with self._archive.transaction():
+            due = list(self._as_they_are_now(named))
             # All files go before any row changes, so that a full disk gets room for the commit.
-            for version in versions:
-                archive.path(version).unlink(missing_ok=True)
-                remove_empty_folders(archive.path(version).parent, archive.root)
+            for version in due:
+                self._unlink(version)
             for entry in entries:
                 self._quarantine.remove(entry, now)
-            for version in versions:
-                mark_gone(ledger, version, now)
-            ledger.put("expiring", None)
+            for version in due:
+                mark_gone(self.ledger, version, now)
+            bookmarks.clear_expiring(self.ledger)
             charge()
 
     def _as_they_are_now(self, named: list[Version]) -> Iterator[Version]:
@@ -83,26 +83,34 @@ class Deleter:
             if fresh and fresh.archived == version.archived:
                 yield fresh
 
+    def _unlink(self, version: Version) -> None:
+        path = self._archive.path(version)
+        path.unlink(missing_ok=True)
+        remove_empty_folders(path.parent, self._archive.root)
+
 
 def settle(archive: Archive, now: float) -> None:
     """Record the deletions of a batch that a crash cut short."""
-    if not archive.ledger.get("expiring"):
+    ledger = archive.ledger
+    if bookmarks.expiring(ledger) is None:
         return
     with archive.transaction():
-        for key in json.loads(archive.ledger.get("expiring") or "[]"):
-            version = files.by_id(archive.ledger, key)
+        for key in bookmarks.expiring(ledger) or []:  # read again, since a living process may have finished it
+            version = files.by_id(ledger, key)
             if version and not version.expired and not archive.path(version).exists():
-                mark_gone(archive.ledger, version, now)
-        archive.ledger.put("expiring", None)
+                mark_gone(ledger, version, now)
+        bookmarks.clear_expiring(ledger)
 
 
 def mark_gone(ledger: Ledger, version: Version, now: float) -> None:
-    ledger.execute("UPDATE files SET expired = ? WHERE id = ?", int(now), version.id)
+    versions.set_expired(ledger, version, now)
     # An `ingest` of the same file is a request to have it back, and must not be skipped as done.
-    seen.forget(ledger, "ingest", (arrival.source for arrival in files.arrivals(ledger, version)))
+    sources = [arrival.source for arrival in files.arrivals(ledger, version)]
+    seen.forget(ledger, "ingest", sources)
 
 
 def remove_empty_folders(folder: Path, root: Path) -> None:
+    """From `folder` upwards, until one is not empty. `root` stays."""
     with suppress(OSError):
         while folder != root:
             folder.rmdir()

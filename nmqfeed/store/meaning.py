@@ -5,6 +5,7 @@ import shutil
 
 from nmqfeed.config import Config
 from nmqfeed.store import quarantine
+from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.retention import Amount
 from nmqfeed.util.times import DAY
@@ -36,15 +37,19 @@ def rules_text(config: Config) -> str:
 
 
 def effect_text(ledger: Ledger, named: Amount) -> str:
-    held = ledger.get("archive_files") + quarantine.totals(ledger)[0]
+    held = files.count_on_disk(ledger) + quarantine.totals(ledger).files
     return f"would now delete {named.files:,} of {counted(held, 'file')}"
 
 
 def impossible_floor(config: Config) -> str | None:
-    floor, archive = config.retention.min_free, config.layout.archive
+    """A warning if `min_free` can never be met."""
+    floor = config.retention.min_free
+    if floor is None:
+        return None
+    archive = config.layout.archive
     nearest = next(folder for folder in (archive, *archive.parents) if os.path.exists(folder))
     disk = shutil.disk_usage(nearest).total
-    if floor is None or floor < disk:
+    if floor < disk:
         return None
     return (
         f"retention.min_free is {size_text(floor)}, but the archive's whole disk has only {size_text(disk)},"

@@ -4,7 +4,6 @@ import heapq
 import math
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -13,13 +12,13 @@ from nmqfeed.config import Config
 from nmqfeed.config.settings import Retention
 from nmqfeed.layout import ARCHIVE, QUARANTINE
 from nmqfeed.store import naming, quarantine
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import ages, files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.quarantine import Entry
 from nmqfeed.store.records import Series, Version
 from nmqfeed.store.selection import Selection
 
-_PAGE = 50  # rows held for each series at once
+_BEFORE_ALL = -1  # earlier than any file was archived
 
 
 class Expiry(NamedTuple):
@@ -52,11 +51,14 @@ class Lifetimes:
 
     @classmethod
     def of(cls, rules: Retention) -> Self:
-        return cls(rules.keep, rules.products, rules.quarantine)
+        return cls(keep=rules.keep, products=rules.products, quarantine=rules.quarantine)
+
+    def of_quarantine(self) -> float:
+        return self.quarantine or math.inf
 
     def of_series(self, catalog: Catalog, series: Series) -> float:
         """A file with several fields is kept as long as any of them is wanted, unless its own folder has a rule."""
-        fields = series.fields or ("",)
+        fields = series.fields or ("",)  # a file of derived fields alone counts as having one
         by_field: dict[str, float | None] = {}
         for word, keep in self.products.items():
             chosen = Selection(catalog, products=[word]).fields(series)
@@ -66,63 +68,74 @@ class Lifetimes:
         return max(by_field.get(name, self.keep) or math.inf for name in fields)
 
 
+class Excess(NamedTuple):
+    """By how many bytes the archive is over a cap. Negative if it is under."""
+
+    rule: str
+    size: int
+
+
+def _greatest_excess(ledger: Ledger, config: Config) -> Excess:
+    rules = config.retention
+    archive = config.layout.archive
+    excesses = []
+    if rules.max_size is not None:
+        excesses.append(Excess("max_size", files.bytes_on_disk(ledger) - rules.max_size))
+    if rules.min_free is not None and archive.is_dir():
+        excesses.append(Excess("min_free", rules.min_free - shutil.disk_usage(archive).free))
+    return max(excesses, key=lambda excess: excess.size, default=Excess("", 0))
+
+
 class Plan:
     """What the rules name at one moment, oldest first. It is the same whether or not the caller deletes as it goes."""
 
     def __init__(self, ledger: Ledger, config: Config, now: float) -> None:
-        self._ledger, self._rules, self._now = ledger, config.retention, now
-        lifetimes = Lifetimes.of(self._rules)
+        rules = config.retention
+        lifetimes = Lifetimes.of(rules)
+        self._ledger = ledger
+        self._unpinned = ages.Unpinned(ledger, rules.pinned)
+        # By series: what was archived up to this time is too old.
         self._cutoffs = {
-            key: max(-1, now - lifetimes.of_series(config.catalog, series))
+            key: max(_BEFORE_ALL, now - lifetimes.of_series(config.catalog, series))
             for key, series in files.all_series(ledger).items()
         }
-        excess = {}
-        if self._rules.max_size is not None:
-            excess["max_size"] = ledger.get("archive_bytes") - self._rules.max_size
-        archive = config.layout.archive
-        if self._rules.min_free is not None and archive.is_dir():
-            excess["min_free"] = self._rules.min_free - shutil.disk_usage(archive).free
-        self._cap = max(excess, key=excess.__getitem__, default="")
-        self._excess: int = excess.get(self._cap, 0)
-        self._quarantine_excess = quarantine.totals(ledger)[1] - self._rules.quarantine_max_size
-        self._unpinned = "expired IS NULL" + " AND valid_time NOT BETWEEN ? AND ?" * len(self._rules.pinned)
-        self._pins = [time for period in self._rules.pinned for time in (period.start, period.end)]
+        self._excess = _greatest_excess(ledger, config)
+        self._quarantine_cutoff = now - lifetimes.of_quarantine()
+        self._quarantine_excess = quarantine.totals(ledger).size - rules.quarantine_max_size
 
     def __iter__(self) -> Iterator[Expiry]:
-        excess = self._excess
-        too_old = (self._archived_between(key, -1, cutoff) for key, cutoff in self._cutoffs.items())
-        for version in heapq.merge(*too_old, key=_by_age):
-            yield Expiry(version, "keep", version.size)
+        excess = self._excess.size
+        for version in self._too_old():
+            yield Expiry(version, "keep", needed=version.size)
             excess -= version.size
         if excess > 0:
-            younger = (self._archived_between(key, cutoff, math.inf) for key, cutoff in self._cutoffs.items())
-            for version in heapq.merge(*younger, key=_by_age):
-                yield Expiry(version, self._cap, min(version.size, excess))
-                excess -= version.size
-                if excess <= 0:
-                    break
+            yield from self._over_cap(excess)
         yield from self._from_quarantine()
 
-    def _archived_between(self, series: int, start: float, end: float) -> Iterator[Version]:
-        """The unpinned files of a series that were archived after `start` and no later than `end`."""
-        where = f"""series = ? AND archived BETWEEN ? AND ? AND (archived, files.id) > (?, ?) AND {self._unpinned}
-            ORDER BY archived, files.id LIMIT {_PAGE}"""
-        last_time, last_id = start, 1 << 62
-        while True:
-            parameters = (series, last_time, end, last_time, last_id, *self._pins)
-            page = list(files.select(self._ledger, where, *parameters, index="files_by_age"))
-            if not page:
+    def _too_old(self) -> Iterator[Version]:
+        by_series = [
+            self._unpinned.oldest_first(key, after=_BEFORE_ALL, until=cutoff) for key, cutoff in self._cutoffs.items()
+        ]
+        yield from heapq.merge(*by_series, key=_by_age)
+
+    def _over_cap(self, excess: int) -> Iterator[Expiry]:
+        """The oldest of the files that are not too old, until they make up `excess` bytes."""
+        by_series = [
+            self._unpinned.oldest_first(key, after=cutoff, until=math.inf) for key, cutoff in self._cutoffs.items()
+        ]
+        for version in heapq.merge(*by_series, key=_by_age):
+            yield Expiry(version, self._excess.rule, needed=min(version.size, excess))
+            excess -= version.size
+            if excess <= 0:
                 return
-            yield from page
-            last_time, last_id = page[-1].archived, page[-1].id
 
     def _from_quarantine(self) -> Iterator[Expiry]:
-        excess, lifetime = self._quarantine_excess, self._rules.quarantine or math.inf
+        excess = self._quarantine_excess
         for entry in quarantine.entries(self._ledger):
-            if entry.time <= self._now - lifetime:
-                yield Expiry(entry, "quarantine", entry.size)
+            if entry.time <= self._quarantine_cutoff:
+                yield Expiry(entry, "quarantine", needed=entry.size)
             elif excess > 0:
-                yield Expiry(entry, "quarantine_max_size", min(entry.size, excess))
+                yield Expiry(entry, "quarantine_max_size", needed=min(entry.size, excess))
             else:
                 return
             excess -= entry.size
@@ -130,27 +143,23 @@ class Plan:
     def amount(self) -> Amount:
         """How much is named. A slip can name millions of files, so they are summed without being fetched."""
         named = Amount()
-        sql = f"""SELECT count(*), total(size) FROM files INDEXED BY files_by_age
-            WHERE series = ? AND archived <= ? AND {self._unpinned}"""
         for key, cutoff in self._cutoffs.items():
-            count, size = self._ledger.execute(sql, key, cutoff, *self._pins).fetchone()
-            named = named.plus(count, int(size))
-        if named.size < self._excess:
-            named = named.plus(*self._amount_under_cap(self._excess - named.size))
+            named = named.plus(*self._unpinned.count_and_size(key, until=cutoff))
+        if named.size < self._excess.size:
+            named = named.plus(*self._amount_over_cap(self._excess.size - named.size))
         for expiry in self._from_quarantine():
             named = named.plus(1, expiry.item.size)
         return named
 
-    def _amount_under_cap(self, excess: int) -> Amount:
-        count, total = 0, 0
-        sql = f"SELECT series, archived, size FROM files NOT INDEXED WHERE {self._unpinned} ORDER BY id"
-        with closing(self._ledger.execute(sql, *self._pins)) as rows:
-            for series, archived, size in rows:
-                if archived > self._cutoffs.get(series, -1):
-                    count += 1
-                    total += size
-                    if total >= excess:
-                        break
+    def _amount_over_cap(self, excess: int) -> Amount:
+        count = 0
+        total = 0
+        for series, archived, size in self._unpinned.sizes():
+            if archived > self._cutoffs.get(series, _BEFORE_ALL):
+                count += 1
+                total += size
+                if total >= excess:
+                    break
         return Amount(count, total)
 
 
