@@ -9,14 +9,13 @@ saved up, since six months of it would pay for the whole archive. It counts in t
 """
 
 import json
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, partial
 
 from nmqfeed.config import Config
 from nmqfeed.store import quarantine
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import ages, files, refusals
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.store.retention import Expiry, Lifetimes
@@ -33,43 +32,65 @@ class _Account:
 
     lifetimes: Lifetimes
     caps: list[int | None]
-    last_file: int  # what has come in is counted up to this file
+    last_file: int  # what has come in is counted up to the file with this ID
     last_refusal: int
-    inflow: float = 0  # bytes
-    accrued: float = 0  # bytes, by running
+    inflow: float = 0  # bytes that may be deleted because as many have come in
+    accrued: float = 0  # bytes that may be deleted because the daemon has run
     settled_at: float | None = None  # the time of the last pass, if it left nothing waiting
 
+    def has_same_rules(self, other: "_Account") -> bool:
+        return self.lifetimes == other.lifetimes and self.caps == other.caps
 
-def _new_account(ledger: Ledger, config: Config) -> _Account:
+    def can_pay(self, size: int) -> bool:
+        return size <= self.inflow + self.accrued
+
+    def pay(self, size: int) -> None:
+        """From the inflow first, since that lapses."""
+        from_inflow = min(size, self.inflow)
+        self.inflow -= from_inflow
+        self.accrued -= size - from_inflow
+
+
+def _empty_account(ledger: Ledger, config: Config) -> _Account:
     rules = config.retention
     return _Account(
         lifetimes=Lifetimes.of(rules),
         caps=[rules.max_size, rules.min_free, rules.quarantine_max_size],
         last_file=files.last_id(ledger),
-        last_refusal=ledger.value("SELECT max(id) FROM quarantine") or 0,
+        last_refusal=refusals.last_id(ledger),
     )
 
 
-def _stored_account(ledger: Ledger) -> _Account | None:
-    if not (text := ledger.get(_KEY)):
+def _load(ledger: Ledger) -> _Account | None:
+    text = ledger.get(_KEY)
+    if not text:
         return None
     fields = json.loads(text)
-    return _Account(**fields | {"lifetimes": Lifetimes(**fields["lifetimes"])})
-
-
-def begin(ledger: Ledger, config: Config) -> None:
-    """Start to count what comes in, unless that is under way."""
-    if _stored_account(ledger) is None:
-        _store(ledger, _new_account(ledger, config))
+    fields["lifetimes"] = Lifetimes(**fields["lifetimes"])
+    return _Account(**fields)
 
 
 def _store(ledger: Ledger, account: _Account) -> None:
     ledger.put(_KEY, json.dumps(asdict(account)))
 
 
+def begin(ledger: Ledger, config: Config) -> None:
+    """Start to count what comes in, unless that is under way."""
+    if _load(ledger) is None:
+        _store(ledger, _empty_account(ledger, config))
+
+
 def is_settled(ledger: Ledger) -> bool:
-    account = _stored_account(ledger)
+    """Whether the last pass, by the daemon or by `nmqfeed expire`, left nothing waiting."""
+    account = _load(ledger)
     return account is not None and account.settled_at is not None
+
+
+def came_of_age(due: float, *, settled_at: float | None, now: float, longest_gap: float) -> bool:
+    """Whether a lifetime that ends at `due` has run out in the ordinary way, and not by a leap of the clock."""
+    if settled_at is None or now - settled_at > longest_gap:
+        return False
+    return settled_at < due <= now
 
 
 class Allowance:
@@ -77,52 +98,54 @@ class Allowance:
 
     def __init__(self, ledger: Ledger, config: Config, now: float, seconds_run: float) -> None:
         """`seconds_run` is how long the daemon has run since its last pass, by a clock that cannot be set."""
-        self._ledger, self._now = ledger, now
-        self._account = account = _new_account(ledger, config)
-        self._before = before = _stored_account(ledger) or account
-        self._daily = DAILY_SHARE * (ledger.get("archive_bytes") + quarantine.totals(ledger)[1])
-        self._longest_gap = config.retention.interval + _SHORT_WHILE
-        self._lifetime_before = cache(lambda series: before.lifetimes.of_series(config.catalog, series))
         self.is_exhausted = False
-        account.accrued = before.accrued + self._daily * min(seconds_run, self._longest_gap) / DAY
-        # What came in under other rules pays for nothing: a slip shows first as a change of the rules.
-        if (before.lifetimes, before.caps) == (account.lifetimes, account.caps):
-            account.inflow = before.inflow + self._come_in_since(before)
-            account.settled_at = before.settled_at  # until `close`, so that a pass that a crash cuts short can go on
+        self._ledger = ledger
+        self._now = now
+        self._longest_gap = config.retention.interval + _SHORT_WHILE
+        self._daily_share = DAILY_SHARE * (files.bytes_on_disk(ledger) + quarantine.totals(ledger).size)
+        self._before = _load(ledger) or _empty_account(ledger, config)
+        self._lifetime_before = cache(partial(self._before.lifetimes.of_series, config.catalog))
+        self._account = self._carry_over(config, seconds_run)
 
-    def _come_in_since(self, before: _Account) -> float:
-        """Only the last day counts, which leaves nothing after the clock has leapt ahead."""
+    def _carry_over(self, config: Config, seconds_run: float) -> _Account:
+        before = self._before
+        account = _empty_account(self._ledger, config)
+        days_run = min(seconds_run, self._longest_gap) / DAY
+        account.accrued = before.accrued + self._daily_share * days_run
+        # What came in under other rules pays for nothing: a slip shows first as a change of the rules.
+        if account.has_same_rules(before):
+            account.inflow = before.inflow + self._bytes_come_in()
+            account.settled_at = before.settled_at  # until `close`, so that a pass that a crash cuts short can go on
+        return account
+
+    def _bytes_come_in(self) -> float:
+        """Since the last pass. Only the last day counts, which leaves nothing after the clock has leapt ahead."""
         recently = self._now - max(DAY, self._longest_gap)
-        archived = "SELECT total(size) FROM files NOT INDEXED WHERE id > ? AND archived > ?"
-        refused = "SELECT total(size) FROM quarantine WHERE id > ? AND time > ?"
-        size = self._ledger.value(archived, before.last_file, recently)
-        size += self._ledger.value(refused, before.last_refusal, recently)
-        return float(size)
+        archived = ages.bytes_since(self._ledger, after_id=self._before.last_file, after_time=recently)
+        refused = refusals.bytes_since(self._ledger, after_id=self._before.last_refusal, after_time=recently)
+        return archived + refused
 
     def covered(self, plan: Iterable[Expiry]) -> Iterator[Expiry]:
         """The start of the plan, as far as the allowance reaches."""
-        account = self._account
         for expiry in plan:
-            if not self._came_of_age(expiry):
-                if expiry.needed > account.inflow + account.accrued:
+            if not self._has_paid_by_coming_in(expiry):
+                if not self._account.can_pay(expiry.needed):
                     self.is_exhausted = True
                     return
-                from_inflow = min(expiry.needed, account.inflow)
-                account.inflow -= from_inflow
-                account.accrued -= expiry.needed - from_inflow
+                self._account.pay(expiry.needed)
             yield expiry
 
-    def _came_of_age(self, expiry: Expiry) -> bool:
-        last_pass, item = self._before.settled_at, expiry.item
-        if last_pass is None or self._now - last_pass > self._longest_gap:
-            return False
+    def _has_paid_by_coming_in(self, expiry: Expiry) -> bool:
+        """By the lifetimes of the last pass, so that shortening one brings nothing of age."""
+        item = expiry.item
         if isinstance(item, Version):
             due = item.archived + self._lifetime_before(item.series)
         else:
-            due = item.time + (self._before.lifetimes.quarantine or math.inf)
-        return last_pass < due <= self._now
+            due = item.time + self._before.lifetimes.of_quarantine()
+        return came_of_age(due, settled_at=self._before.settled_at, now=self._now, longest_gap=self._longest_gap)
 
     def save(self) -> None:
+        """Call inside the transaction that records the deletions."""
         _store(self._ledger, self._account)
 
     def close(self) -> None:
@@ -133,6 +156,6 @@ class Allowance:
         else:
             account.settled_at = self._now
             account.inflow = 0
-            account.accrued = min(account.accrued, self._daily)
+            account.accrued = min(account.accrued, self._daily_share)
         with self._ledger.transaction():
             self.save()
