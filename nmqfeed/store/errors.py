@@ -22,12 +22,20 @@ class DiskAway(StoreError):
 
 STORE_FAULTS = (OSError, sqlite3.Error, StoreError)  # the machine's trouble, which is never a reason to refuse a file
 
+_SQLITE_DISK_FULL = ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE", "SQLITE_IOERR_SHMOPEN")
+_SQLITE_DAMAGED = ("SQLITE_CORRUPT", "SQLITE_NOTADB")  # or a name that begins so
+
+
+def _sqlite_name(error: sqlite3.Error) -> str:
+    """Empty for an error of Python's module, and not of SQLite itself."""
+    return getattr(error, "sqlite_errorname", "")
+
 
 def is_disk_full(error: BaseException | None) -> bool:
     if isinstance(error, OSError):
         return error.errno in (errno.ENOSPC, errno.EDQUOT)
     if isinstance(error, sqlite3.Error):
-        return getattr(error, "sqlite_errorname", "") in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE", "SQLITE_IOERR_SHMOPEN")
+        return _sqlite_name(error) in _SQLITE_DISK_FULL
     return isinstance(error, StoreError) and is_disk_full(error.__cause__)
 
 
@@ -42,16 +50,23 @@ def unless_disk_is_full() -> Iterator[None]:
 
 
 def explain(error: sqlite3.Error, path: Path | str = "the ledger") -> StoreError:
-    if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+    if _sqlite_name(error).startswith(_SQLITE_DAMAGED):
         return DamagedLedger(f"{path} is damaged ({error}): stop the daemon and run `nmqfeed reindex`")
-    return StoreError(f"{path}: {os.strerror(errno.ENOSPC) if is_disk_full(error) else error}")
+    if is_disk_full(error):
+        return StoreError(f"{path}: {os.strerror(errno.ENOSPC)}")
+    return StoreError(f"{path}: {error}")
 
 
 def describe(error: BaseException) -> str:
     """A fault in words for an operator."""
-    if isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename2 or error.filename}: {error.strerror}" if error.filename else error.strerror
-        if error.errno == errno.EROFS:
-            text += " (under systemd, add the folder to ReadWritePaths= with `systemctl edit nmqfeed`)"
-        return text
-    return str(explain(error) if isinstance(error, sqlite3.Error) else error)
+    if isinstance(error, sqlite3.Error):
+        return str(explain(error))
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    text = error.strerror
+    if error.filename:
+        path = error.filename2 or error.filename  # of a link or a rename, the target
+        text = f"{path}: {text}"
+    if error.errno == errno.EROFS:
+        text += " (under systemd, add the folder to ReadWritePaths= with `systemctl edit nmqfeed`)"
+    return text

@@ -20,19 +20,26 @@ class Selection:
     formats: Sequence[str] = ()
 
     def has_place(self, grid: str, tile: str | None) -> bool:
-        return (not self.grids or fold(grid) in map(fold, self.grids)) and (
-            not self.tiles or tile is None or any(tile_name(word, [tile]) for word in self.tiles)
-        )
+        """A tile of None stands for the whole grid."""
+        if self.grids and fold(grid) not in map(fold, self.grids):
+            return False
+        if not self.tiles or tile is None:
+            return True
+        return any(tile_name(word, [tile]) for word in self.tiles)
 
     def fields(self, series: Series) -> list[str]:
         """Which of the series' fields were asked for."""
         wanted = {fold(self.catalog.product_name(word, series.grid)) for word in self.products}
-        whole = not wanted or fold(series.product) in wanted
-        return [name for name in series.fields or (series.product,) if whole or fold(name) in wanted]
+        names = series.fields or (series.product,)  # a derived product has no fields that count as received
+        if not wanted or fold(series.product) in wanted:
+            return list(names)
+        return [name for name in names if fold(name) in wanted]
 
     def has(self, series: Series) -> bool:
-        in_format = not self.formats or series.format in map(fold, self.formats)
-        return in_format and self.has_place(series.grid, series.tile) and bool(self.fields(series))
+        if self.formats and series.format not in map(fold, self.formats):
+            return False
+        return self.has_place(series.grid, series.tile) and bool(self.fields(series))
 
     def series(self, ledger: Ledger) -> list[int]:
+        """The IDs of those that are chosen."""
         return [key for key, series in files.all_series(ledger).items() if self.has(series)]
