@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +21,11 @@ from nmqfeed.store.records import Version
 from nmqfeed.util import durable
 from nmqfeed.util.times import DAY
 
-_BATCH_FILES, _BATCH_BYTES = 50, 1 << 25
-_RESUMABLE = 7 * DAY
+_BATCH_FILES = 50
+_BATCH_BYTES = 32 << 20
+_RESUMABLE_SECONDS = 7 * DAY
+_SAVE_SECONDS = 2  # between writes of the bookmark
+_COMMIT_SECONDS = 1  # that a file may be in place before its row is
 
 
 class Finding(NamedTuple):
@@ -30,11 +34,26 @@ class Finding(NamedTuple):
     detail: str = ""
 
 
-def _check(root: Path, version: Version) -> Finding | None:
+class _Batch(NamedTuple):
+    root: Path
+    versions: list[Version]
+
+
+@dataclass
+class _Bookmark:
+    """How far a run has got. It is stored as a JSON list, in this order."""
+
+    last_id: int = 0
+    checked: int = 0
+    faulty: list[int] = field(default_factory=list)  # IDs
+
+
+def check_file(root: Path, version: Version) -> Finding | None:
     path = naming.path(version)
     try:
         with (root / path).open("rb") as file:
-            if (size := os.fstat(file.fileno()).st_size) != version.size:
+            size = os.fstat(file.fileno()).st_size
+            if size != version.size:
                 return Finding("altered", path, f"{size:,} bytes instead of {version.size:,}")
             if hashlib.file_digest(file, "sha256").hexdigest() != version.sha256:
                 return Finding("altered", path, "the SHA-256 differs")
@@ -45,95 +64,136 @@ def _check(root: Path, version: Version) -> Finding | None:
     return None
 
 
-def suspects(batch: tuple[Path, list[Version]]) -> list[int]:
-    return [version.id for version in batch[1] if _check(batch[0], version)]
+def _suspects(batch: _Batch) -> list[int]:
+    """In a worker: the IDs of the files that differ from their rows."""
+    return [version.id for version in batch.versions if check_file(batch.root, version)]
 
 
-def _batches(root: Path, versions: Iterator[Version]) -> Iterator[tuple[Path, list[Version]]]:
+def _batches(root: Path, versions: Iterator[Version]) -> Iterator[_Batch]:
     batch: list[Version] = []
     for version in versions:
         batch.append(version)
-        if len(batch) == _BATCH_FILES or sum(version.size for version in batch) > _BATCH_BYTES:
-            yield root, batch
+        if len(batch) == _BATCH_FILES or sum(member.size for member in batch) > _BATCH_BYTES:
+            yield _Batch(root, batch)
             batch = []
     if batch:
-        yield root, batch
+        yield _Batch(root, batch)
 
 
 def _let_commits_land(folder: Path) -> None:
     """A file is in place a moment before its row is, so give a folder that has just changed that moment."""
     with suppress(OSError):
-        if 0 <= (age := time.time() - folder.stat().st_mtime) < 1:
-            time.sleep(1 - age)
+        age = time.time() - folder.stat().st_mtime
+        if 0 <= age < _COMMIT_SECONDS:
+            time.sleep(_COMMIT_SECONDS - age)
 
 
 def strays(
     ledger: Ledger, root: Path, on_error: Callable[[str, OSError], None], *, beside_writers: bool
 ) -> Iterator[str]:
     """Paths below `root` that the ledger does not know."""
-    for folder, entries in Walker(None, ()).folders(str(root), on_error) if root.exists() else ():
+    if not root.exists():
+        return
+    for folder, entries in Walker(None, ()).folders(str(root), on_error):
+        if not entries:
+            continue
         relative = os.path.relpath(folder, root)
-        unknown = {os.path.normpath(f"{relative}/{entry.name}") for entry in entries}
-        unknown -= files.names_in(ledger, relative) if unknown else set()
+        present = {os.path.normpath(f"{relative}/{entry.name}") for entry in entries}
+        unknown = present - files.names_in(ledger, relative)
         if unknown and beside_writers:
             _let_commits_land(Path(folder))
-            unknown = {path for path in unknown - files.names_in(ledger, relative) if (root / path).exists()}
+            unknown -= files.names_in(ledger, relative)
+            unknown = {path for path in unknown if (root / path).exists()}
         yield from sorted(unknown)
+
+
+def _read_bookmark(path: Path) -> _Bookmark:
+    """The start, unless a recent run has left one that can be read."""
+    with suppress(OSError, ValueError):
+        if time.time() - path.stat().st_mtime < _RESUMABLE_SECONDS:
+            last_id, checked, faulty = json.loads(path.read_text())
+            return _Bookmark(last_id, checked, faulty)
+    return _Bookmark()
 
 
 class Verification:
     def __init__(self, data_dir: Path, ledger: Ledger, *, resume: bool) -> None:
-        self._root, self._ledger, self._bookmark = Layout(data_dir).archive, ledger, Layout(data_dir).verify_bookmark
-        self._after, self.checked, self._suspects = 0, 0, list[int]()
-        with suppress(OSError, ValueError):
-            if resume and time.time() - self._bookmark.stat().st_mtime < _RESUMABLE:
-                self._after, self.checked, self._suspects = json.loads(self._bookmark.read_text())
-        self.resumed = self.checked
+        layout = Layout(data_dir)
+        self._root = layout.archive
+        self._ledger = ledger
+        self._bookmark_path = layout.verify_bookmark
+        self._bookmark = _read_bookmark(layout.verify_bookmark) if resume else _Bookmark()
+        self.resumed = self._bookmark.checked  # files that an earlier run has checked
 
-    def _save(self) -> None:
-        with suppress(OSError), durable.replacing(self._bookmark) as draft:  # a reader may have no right to write here
-            draft.write_text(json.dumps([self._after, self.checked, self._suspects]))
-
-    def _confirm(self, key: int) -> Finding | None:
-        """By the row as it is now: the file may have been revised or have expired since."""
-        for attempt in range(2):
-            version = files.by_id(self._ledger, key)
-            if not (finding := _check(self._root, version) if version and not version.expired else None):
-                break
-            if not attempt:
-                _let_commits_land((self._root / finding.path).parent)
-        return finding
+    @property
+    def checked(self) -> int:
+        return self._bookmark.checked
 
     def findings(self, runner: Runner, progress: Progress) -> Iterator[Finding]:
-        ledger, total, saved = self._ledger, self._ledger.get("archive_files"), time.monotonic()
-        if (state := ledger.value("PRAGMA quick_check(1)")) != "ok":
-            yield Finding("ledger", ledger.path.name, " ".join(state.split()))
+        total = files.count_on_disk(self._ledger)
+        damage = self._ledger.find_damage()
+        if damage is not None:
+            yield Finding("ledger", self._ledger.path.name, damage)
             return
         progress.expect(lambda: total)
         progress.advance(self.checked)
-        yield from filter(None, map(self._confirm, self._suspects))
+        yield from self._confirmed(self._bookmark.faulty).values()
         try:
-            for (_, batch), result in runner.map(suspects, _batches(self._root, files.on_disk(ledger, self._after))):
-                keys = [version.id for version in batch] if isinstance(result, Exception) else result
-                found = {key: finding for key in keys if (finding := self._confirm(key))}
-                self._after, self.checked = batch[-1].id, self.checked + len(batch)
-                self._suspects += found
-                progress.advance(len(batch))
-                yield from found.values()
-                if time.monotonic() - saved > 2:
-                    self._save()
-                    saved = time.monotonic()
-            unreadable: list[Finding] = []
-            for path in strays(
-                ledger,
-                self._root,
-                lambda path, error: unreadable.append(Finding("unreadable", path, describe(error))),
-                beside_writers=True,
-            ):
-                yield Finding("stray", path)
-            yield from unreadable
+            yield from self._faulty_files(runner, progress)
+            yield from self._stray_files()
         except BaseException:
-            self._save()
+            self._save_bookmark()
             raise
         with suppress(OSError):
-            self._bookmark.unlink()
+            self._bookmark_path.unlink()
+
+    def _faulty_files(self, runner: Runner, progress: Progress) -> Iterator[Finding]:
+        bookmark = self._bookmark
+        saved_at = time.monotonic()
+        unchecked = files.on_disk(self._ledger, bookmark.last_id)
+        for batch, suspects in runner.map(_suspects, _batches(self._root, unchecked)):
+            if isinstance(suspects, Exception):  # the worker failed, so this process reads them all
+                suspects = [version.id for version in batch.versions]
+            found = self._confirmed(suspects)
+            bookmark.last_id = batch.versions[-1].id
+            bookmark.checked += len(batch.versions)
+            bookmark.faulty += found.keys()
+            progress.advance(len(batch.versions))
+            yield from found.values()
+            if time.monotonic() - saved_at > _SAVE_SECONDS:
+                self._save_bookmark()
+                saved_at = time.monotonic()
+
+    def _stray_files(self) -> Iterator[Finding]:
+        unreadable: list[Finding] = []
+
+        def note_unreadable(folder: str, error: OSError) -> None:
+            unreadable.append(Finding("unreadable", folder, describe(error)))
+
+        for path in strays(self._ledger, self._root, note_unreadable, beside_writers=True):
+            yield Finding("stray", path)
+        yield from unreadable
+
+    def _confirmed(self, suspects: list[int]) -> dict[int, Finding]:
+        """What is still wrong, by ID, once a commit that may be under way has had its time."""
+        found = {}
+        for key in suspects:
+            finding = self._check_again(key)
+            if finding:
+                _let_commits_land((self._root / finding.path).parent)
+                finding = self._check_again(key)
+            if finding:
+                found[key] = finding
+        return found
+
+    def _check_again(self, key: int) -> Finding | None:
+        """By the row as it is now: the file may have been revised or have expired since."""
+        version = files.by_id(self._ledger, key)
+        if version is None or version.expired:
+            return None
+        return check_file(self._root, version)
+
+    def _save_bookmark(self) -> None:
+        # A reader may have no right to write here.
+        with suppress(OSError), durable.replacing(self._bookmark_path) as draft:
+            draft.write_text(json.dumps(astuple(self._bookmark)))
