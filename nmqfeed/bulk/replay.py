@@ -3,9 +3,10 @@
 import heapq
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from nmqfeed.config import Config
+from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.ingest.announcer import Announcer, cycle_event, selection
 from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import cycles_in_range
@@ -14,46 +15,61 @@ from nmqfeed.store.ledger import files, outbox
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 
-_Event = tuple[float, dict[str, Any], Version | None]  # with the time that it is sorted by
+_BATCH = 500  # events in one transaction, during which ingest waits
+_LATE_IN_CYCLE = 0.9  # of the cadence: a cycle's events go behind its own files, and before those of the next
 
 
-def _milestones(ledger: Ledger, config: Config, start: float, end: float, now: float) -> Iterator[_Event]:
-    first, last = ledger.execute(
-        "SELECT (SELECT min(valid_time) FROM files), (SELECT max(valid_time) FROM files)"
-    ).fetchone()
-    if first is None:
-        return
-    span = max(start, first - RECENT), min(end, max(now, last))
-    for cycle in cycles_in_range(ledger, list(config.feeds.values()), *span, now):
-        after_its_files = cycle.time + cycle.feed.cadence * 0.9
-        events = [cycle_event("tile_complete", cycle, tile.tile) for tile in cycle.tiles if tile.state == "complete"]
-        events += [cycle_event("cycle_complete", cycle)] * (cycle.state == "complete")
-        events += [cycle_event("cycle_final", cycle)] * cycle.final
-        yield from ((after_its_files, body, None) for body in events)
+class _Event(NamedTuple):
+    sort_time: float
+    body: dict[str, Any]
+    version: Version | None = None
 
 
 def replay(ledger: Ledger, config: Config, name: str, start: float, end: float, now: float) -> int:
     """Each product is sent once, in its current version. Returns how many events were queued."""
-    subscriber, announcer, count = config.subscribers[name], Announcer(config, ledger), 0
-    kind = "file_archived" if "file_archived" in subscriber.events else "file_revised"
-    versions = files.in_time_order(ledger, selection(config, subscriber).series(ledger), start, end)
-    if kind == "file_revised":
-        versions = (
-            v
-            for v in versions
-            if len(files.between(ledger, [files.series_id(ledger, v.series)], v.valid_time, v.valid_time)) > 1
-        )
-    archived: Iterator[_Event] = ((v.valid_time, {"event": kind} | describe_file(v), v) for v in versions)
-    of_cycles = any(not event.startswith("file_") for event in subscriber.events)
-    events = heapq.merge(
-        archived, _milestones(ledger, config, start, end, now) if of_cycles else (), key=lambda event: event[0]
-    )
-    wanted = ((body, version) for _, body, version in events if announcer.wants(subscriber, body, version))
-    while batch := list(itertools.islice(wanted, 500)):
+    subscriber = config.subscribers[name]
+    announcer = Announcer(config, ledger)
+    streams = [_file_events(ledger, config, subscriber, start, end)]
+    if any(not event.startswith("file_") for event in subscriber.events):
+        streams.append(_cycle_events(ledger, config, start, end, now))
+    events = heapq.merge(*streams, key=lambda event: event.sort_time)
+    wanted = (event for event in events if announcer.wants(subscriber, event.body, event.version))
+    count = 0
+    while batch := list(itertools.islice(wanted, _BATCH)):
         with ledger.transaction():
-            for body, version in batch:
-                outbox.publish(
-                    ledger, body | {"replay": True}, [name], now, file=version.id if version else None, replay=True
-                )
+            for event in batch:
+                file = event.version.id if event.version else None
+                outbox.publish(ledger, event.body | {"replay": True}, [name], now, file=file, replay=True)
         count += len(batch)
     return count
+
+
+def _file_events(ledger: Ledger, config: Config, subscriber: Subscriber, start: float, end: float) -> Iterator[_Event]:
+    """A subscriber that does not take `file_archived` is offered only the products that have been revised."""
+    name = "file_archived" if "file_archived" in subscriber.events else "file_revised"
+    series = selection(config, subscriber).series(ledger)
+    for version in files.in_time_order(ledger, series, start, end):
+        if name == "file_archived" or _has_been_revised(ledger, version):
+            yield _Event(version.valid_time, {"event": name} | describe_file(version), version)
+
+
+def _has_been_revised(ledger: Ledger, version: Version) -> bool:
+    return len(files.of_product(ledger, version.series, version.valid_time)) > 1
+
+
+def _cycle_events(ledger: Ledger, config: Config, start: float, end: float, now: float) -> Iterator[_Event]:
+    held = files.valid_time_span(ledger)
+    if held is None:
+        return
+    # A period that is open at either end must not mean decades of empty cycles.
+    start = max(start, held.first - RECENT)
+    end = min(end, max(now, held.last))
+    for cycle in cycles_in_range(ledger, list(config.feeds.values()), start, end, now):
+        sort_time = cycle.time + cycle.feed.cadence * _LATE_IN_CYCLE
+        for tile in cycle.tiles:
+            if tile.state == "complete":
+                yield _Event(sort_time, cycle_event("tile_complete", cycle, tile.tile))
+        if cycle.state == "complete":
+            yield _Event(sort_time, cycle_event("cycle_complete", cycle))
+        if cycle.final:
+            yield _Event(sort_time, cycle_event("cycle_final", cycle))
