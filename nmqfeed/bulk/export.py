@@ -1,15 +1,15 @@
 """Convert what the archive holds for a period, for `nmqfeed export` and for the `directory` subscriber."""
 
+import dataclasses
 import itertools
 import os
 import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.catalog import Catalog, fold
@@ -24,16 +24,20 @@ from nmqfeed.store.selection import Selection
 from nmqfeed.util import durable
 from nmqfeed.util.times import stamp
 
-NATIONAL = "national"
+if TYPE_CHECKING:
+    from nmqfeed.mosaic.parts import Parts
+
+NATIONAL = "national"  # in place of a tile, for tiles that are stitched
+_NANOSECONDS = 10**9
 
 
 @dataclass(frozen=True)
 class Recipe:
     archive: Path
     selection: Selection
-    to: str
+    to: str  # the format
     stitch: bool = False
-    box: tuple[float, float, float, float] | None = None
+    box: tuple[float, float, float, float] | None = None  # west, south, east, north
     fill: tuple[float | str | None, ...] | None = None  # terrain, 0 C and -20 C heights, to derive what never arrived
 
 
@@ -47,154 +51,260 @@ class Output(NamedTuple):
         return naming.folder(self.series, self.time) + stamp(self.time) + self.suffix
 
 
+class Source(NamedTuple):
+    version: Version
+    fields: list[str]
+
+
 @dataclass(frozen=True)
 class Job:
+    """The outputs that are made from one reading of the same files."""
+
     recipe: Recipe
-    sources: list[tuple[Version, list[str]]]  # each file with the fields to take from it
-    fills: list[tuple[Version, list[str]]]  # each volume with the fields to derive from it
+    sources: list[Source]  # each file with the fields to take from it
+    fills: list[Source]  # each volume with the fields to derive from it
     outputs: list[Output]
 
     @property
     def fingerprint(self) -> int:
         """Kept in the nanoseconds of an output's modification time, it tells a rerun what is done."""
         inputs = [(version.digest, fields) for version, fields in self.sources + self.fills]
-        options = self.recipe.to, self.recipe.stitch, self.recipe.box, self.recipe.fill
-        return int(naming.short_hash(repr((inputs, *options))), 16) % 10**9
+        recipe = self.recipe
+        text = repr((inputs, recipe.to, recipe.stitch, recipe.box, recipe.fill))
+        return int(naming.short_hash(text), 16) % _NANOSECONDS
 
     def is_done(self, targets: Iterable[Path]) -> bool:
-        with suppress(OSError):
-            return all(target.stat().st_mtime_ns % 10**9 == self.fingerprint for target in targets)
-        return False
+        try:
+            return all(target.stat().st_mtime_ns % _NANOSECONDS == self.fingerprint for target in targets)
+        except OSError:
+            return False
+
+    def mark_done(self, target: Path) -> None:
+        nanoseconds = int(time.time()) * _NANOSECONDS + self.fingerprint
+        os.utime(target, ns=(nanoseconds, nanoseconds))
+
+
+class Order(NamedTuple):
+    job: Job
+    targets: list[Path]  # one for each output
+
+
+class _Layer(NamedTuple):
+    tile: str
+    field: str
+    level: int | None  # None for a whole volume, or a 2-D field
+
+
+def export(
+    data_dir: Path, recipe: Recipe, start: float, end: float, out: Path, runner: Runner, progress: Progress
+) -> Counter[str]:
+    """Returns how many outputs were `written`, `unchanged` and `failed`."""
+    tally = Counter[str]()
+
+    def orders() -> Iterator[Order]:
+        for job in _jobs_in_period(data_dir, recipe, start, end):
+            targets = [out / output.path for output in job.outputs]
+            if job.is_done(targets):
+                tally["unchanged"] += len(targets)
+                progress.advance()
+            else:
+                yield Order(job, targets)
+
+    progress.expect(lambda: sum(1 for _ in _jobs_in_period(data_dir, recipe, start, end)))
+    for order, result in runner.map(produce, orders()):
+        progress.advance()
+        if isinstance(result, Exception):
+            tally["failed"] += len(order.targets)
+            progress.say(f"{order.targets[0]}: not written: {describe(result)}")
+        else:
+            tally["written"] += len(order.targets)
+            for warning in result:
+                progress.say(f"{order.targets[0]}: {warning}")
+    return tally
+
+
+def _jobs_in_period(data_dir: Path, recipe: Recipe, start: float, end: float) -> Iterator[Job]:
+    with Ledger(data_dir) as ledger:
+        for grid, series in _usable_series(ledger, recipe.selection).items():
+            slack = _slack(grid, recipe.selection.catalog)
+            near = files.in_time_order(ledger, series, start - slack, end + slack)
+            versions = _in_period(near, recipe.selection.catalog, start, end)
+            yield from filter(_touches_box, jobs(recipe, versions))
+
+
+def _usable_series(ledger: Ledger, chosen: Selection) -> dict[str, list[int]]:
+    """By grid. Volumes and storm fields count even if they were not asked for, since filling goes by them."""
+    any_product = dataclasses.replace(chosen, products=())
+    for_filling = {MOSAIC.name, *STORM_FIELDS}
+    by_grid: defaultdict[str, list[int]] = defaultdict(list)
+    for key, series in files.all_series(ledger).items():
+        if any_product.has(series) and (chosen.has(series) or for_filling.intersection(series.fields)):
+            by_grid[series.grid].append(key)
+    return by_grid
+
+
+def _in_period(versions: Iterable[Version], catalog: Catalog, start: float, end: float) -> Iterator[Version]:
+    for version in versions:
+        if start <= version.valid_time <= end or start <= common_time(version, catalog) <= end:
+            yield version
+
+
+def _touches_box(job: Job) -> bool:
+    """A tile that lies outside the box is no failure."""
+    series = job.outputs[0].series
+    grid = job.recipe.selection.catalog.grids.get(series.grid)
+    if not job.recipe.box or not grid or series.tile not in grid.tiles:
+        return True
+    west, south, east, north = job.recipe.box
+    tile = grid.tiles[series.tile].geometries[0]
+    return west < tile.east and east > tile.nw_lon and south < tile.nw_lat and north > tile.south
+
+
+def _slack(grid_name: str, catalog: Catalog) -> float:
+    """How many seconds from a cycle's time a file may be stamped, and still be given that time."""
+    grid = catalog.grids.get(grid_name)
+    return grid.cadence / 10 if grid else 0
 
 
 def common_time(version: Version, catalog: Catalog) -> int:
     """Tiles stamped within moments of a cycle's time belong together."""
-    cadence = grid.cadence if (grid := catalog.grids.get(version.series.grid)) else 1
-    cycle = cycle_of(version.valid_time, cadence)
-    return cycle if version.valid_time - cycle <= cadence / 10 else version.valid_time
+    grid = catalog.grids.get(version.series.grid)
+    if grid is None:
+        return version.valid_time
+    cycle = cycle_of(version.valid_time, grid.cadence)
+    if version.valid_time - cycle <= _slack(version.series.grid, catalog):
+        return cycle
+    return version.valid_time
 
 
 def jobs(recipe: Recipe, versions: Iterable[Version]) -> Iterator[Job]:
     """`versions` are current files of one grid, in time order."""
     catalog = recipe.selection.catalog
     for when, at_once in itertools.groupby(versions, lambda version: common_time(version, catalog)):
-        places: defaultdict[str, list[Version]] = defaultdict(list)
+        by_place: defaultdict[str, list[Version]] = defaultdict(list)
         for version in at_once:
-            grid = catalog.grids.get(version.series.grid)
-            places[NATIONAL if recipe.stitch and grid and grid.stitched else version.series.tile].append(version)
-        for place, held in places.items():
-            yield from _jobs_of(recipe, when, place, held)
+            by_place[_place_of(version.series, recipe)].append(version)
+        for place, held in by_place.items():
+            yield from _jobs_of_place(recipe, held, place=place, when=when)
 
 
-def _asked(selection: Selection, series: Series, fields: tuple[str, ...]) -> list[str]:
-    """Which of these storm fields are wanted, whatever files they are in."""
+def _place_of(series: Series, recipe: Recipe) -> str:
+    grid = recipe.selection.catalog.grids.get(series.grid)
+    if recipe.stitch and grid and grid.stitched:
+        return NATIONAL
+    return series.tile
+
+
+def _jobs_of_place(recipe: Recipe, held: list[Version], *, place: str, when: int) -> Iterator[Job]:
+    """One job for all the storm fields, and one for each other product."""
+    grid = held[0].series.grid
+    storm_fields = _asked_for(recipe.selection, held[0].series, STORM_FIELDS)
+    layers = _layers(held)
+    groups = _sources_by_group(recipe.selection, layers, storm_fields)
+    volumes = _fills(recipe, layers, held[0].series)
+    if volumes:
+        groups.setdefault(STORM_SET, [])
+    format = "hmrg" if recipe.to == "hmrg" else "netcdf"
+    can_join = format == "netcdf" and len(storm_fields) > 1  # an HMRG file holds one field
+
+    for group, sources in groups.items():
+        fills = volumes if group == STORM_SET else []
+        fields = list(dict.fromkeys(name for source in sources + fills for name in source.fields))
+        if group == STORM_SET and can_join:
+            products = {STORM_SET: fields}
+        else:
+            known = [name for name in fields if recipe.selection.catalog.product(name, grid)]
+            products = {naming.product_folder([name], known, derived=()): [name] for name in fields}
+        outputs = []
+        for product, names in products.items():
+            series = Series(
+                grid=grid, tile=place, product=product, format=format, level=None, fields=tuple(names), unexpected=False
+            )
+            outputs.append(Output(series, when, SUFFIXES[recipe.to]))
+        yield Job(recipe, sources=sources, fills=fills, outputs=outputs)
+
+
+def _asked_for(selection: Selection, series: Series, fields: tuple[str, ...]) -> list[str]:
+    """Which of these storm fields are wanted on the grid of `series`, whatever files they are in."""
     return selection.fields(series._replace(product=STORM_SET, fields=fields))
 
 
-def _jobs_of(recipe: Recipe, when: int, place: str, held: list[Version]) -> Iterator[Job]:
-    selection, grid = recipe.selection, held[0].series.grid
-    storm, derivable = (_asked(selection, held[0].series, fields) for fields in (STORM_FIELDS, DERIVABLE))
-    # Where a product came in two formats the later arrival is used, so that a re-issue in either one counts.
-    by_arrival = sorted(held, key=lambda version: version.order)
-    chosen = {(v.series.tile, name, v.series.level): v for v in by_arrival for name in v.series.fields}
-    sources: defaultdict[str, dict[Version, list[str]]] = defaultdict(dict)
-    fills: dict[Version, list[str]] = {}
-    for (tile, name, level), version in chosen.items():
-        wanted = name in storm or name in selection.fields(version.series)
-        if wanted and (level is None or (tile, name, None) not in chosen):
-            sources[STORM_SET if name in STORM_FIELDS else name].setdefault(version, []).append(name)
-        lacking = [field for field in derivable if (tile, field, None) not in chosen]
-        if recipe.fill is not None and (name, level) == (MOSAIC.name, None) and lacking:
-            fills[version] = lacking
-            sources.setdefault(STORM_SET, {})
-    for group, taken in sources.items():
-        made = fills if group == STORM_SET else {}
-        names = list({name: None for fields in (*taken.values(), *made.values()) for name in fields})
-        known = [name for name in names if selection.catalog.product(name, grid)]
-        joined = group == STORM_SET and recipe.to != "hmrg" and len(storm) > 1
-        sets = {STORM_SET: names} if joined else {naming.product_folder([name], known, ()): [name] for name in names}
-        format = "hmrg" if recipe.to == "hmrg" else "netcdf"
-        outputs = [
-            Output(Series(grid, place, product, format, None, tuple(fields), False), when, SUFFIXES[recipe.to])
-            for product, fields in sets.items()
-        ]
-        yield Job(recipe, list(taken.items()), list(made.items()), outputs)
+def _layers(held: list[Version]) -> dict[_Layer, Version]:
+    """Where a product came in two formats the later arrival is used, so that a re-issue in either one counts."""
+    layers = {}
+    for version in sorted(held, key=lambda version: version.order):
+        for name in version.series.fields:
+            layers[_Layer(version.series.tile, name, version.series.level)] = version
+    return layers
 
 
-def produce(order: tuple[Job, list[Path]]) -> list[str]:
-    """In a worker: write a job's outputs to these paths. Returns the warnings."""
-    from nmqfeed.mosaic import convert, derived
+def _sources_by_group(
+    selection: Selection, layers: dict[_Layer, Version], storm_fields: list[str]
+) -> dict[str, list[Source]]:
+    groups: defaultdict[str, dict[Version, list[str]]] = defaultdict(dict)
+    for layer, version in layers.items():
+        is_wanted = layer.field in storm_fields or layer.field in selection.fields(version.series)
+        has_whole_volume = layer.level is not None and layer._replace(level=None) in layers
+        if is_wanted and not has_whole_volume:
+            group = STORM_SET if layer.field in STORM_FIELDS else layer.field
+            groups[group].setdefault(version, []).append(layer.field)
+    return {group: list(map(Source._make, taken.items())) for group, taken in groups.items()}
+
+
+def _fills(recipe: Recipe, layers: dict[_Layer, Version], series: Series) -> list[Source]:
+    """Each volume, with the wanted fields that its tile lacks and that can be derived from it."""
+    if recipe.fill is None:
+        return []
+    derivable = _asked_for(recipe.selection, series, DERIVABLE)
+    fills = []
+    for layer, version in layers.items():
+        if layer.field != MOSAIC.name or layer.level is not None:
+            continue
+        lacking = [name for name in derivable if layer._replace(field=name) not in layers]
+        if lacking:
+            fills.append(Source(version, lacking))
+    return fills
+
+
+def produce(order: Order) -> list[str]:
+    """In a worker: write a job's outputs. Returns the warnings."""
+    # Imported here, so that the process that hands out the jobs loads no numpy.
+    from nmqfeed.mosaic import convert
     from nmqfeed.mosaic.parts import Parts
     from nmqfeed.mosaic.stitch import Box, Mosaic
 
     job, targets = order
-    recipe, folder, warnings = job.recipe, targets[0].parent, list[str]()
+    recipe = job.recipe
+    box = Box(*recipe.box) if recipe.box else None
+    folder = targets[0].parent
     durable.make_folders(folder)
+    warnings = []
     with Parts(recipe.selection.catalog, folder) as parts:
         for version, fields in job.sources:
             parts.load(recipe.archive / naming.path(version), fields)
-        for version, fields in job.fills:
-            with Parts(recipe.selection.catalog, folder) as volume, tempfile.TemporaryDirectory() as scratch:
-                volume.load(recipe.archive / naming.path(version))
-                made = derived.derive(Mosaic(volume.parts), derived.Assumptions(*recipe.fill or ()))
-                convert.write(made, Path(scratch, "derived.gz"), "nmq-netcdf")
-                parts.load(Path(scratch, "derived.gz"), fields)
-            warnings.append(f"derived for tile {version.series.tile}, since they never arrived: {', '.join(fields)}")
+        for fill in job.fills:
+            _load_derived(parts, recipe, fill, folder)
+            tile = fill.version.series.tile
+            warnings.append(f"derived for tile {tile}, since they never arrived: {', '.join(fill.fields)}")
         for output, target in zip(job.outputs, targets, strict=True):
-            own = [part for part in parts.parts if fold(part.variable.name) in map(fold, output.series.fields)]
-            mosaic = Mosaic(own, stitch=recipe.stitch, box=Box(*recipe.box) if recipe.box else None, gaps=True)
+            wanted = {fold(name) for name in output.series.fields}
+            own = [part for part in parts.parts if fold(part.variable.name) in wanted]
+            mosaic = Mosaic(own, stitch=recipe.stitch, box=box, gaps=True)
             convert.write(mosaic, target, recipe.to)
-            os.utime(target, ns=(written := int(time.time()) * 10**9 + job.fingerprint, written))
+            job.mark_done(target)
             warnings += mosaic.header.warnings
     return list(dict.fromkeys(warnings))
 
 
-def inputs(ledger: Ledger, recipe: Recipe, start: float, end: float) -> Iterator[Iterator[Version]]:
-    """For each grid, the files that the recipe may use: those that were not asked for too, to fill from."""
-    chosen = recipe.selection
-    by_grid: defaultdict[str, list[int]] = defaultdict(list)
-    for key in Selection(chosen.catalog, chosen.grids, chosen.tiles, (), chosen.formats).series(ledger):
-        series = files.all_series(ledger)[key]
-        if chosen.has(series) or {MOSAIC.name, *STORM_FIELDS} & set(series.fields):
-            by_grid[series.grid].append(key)
-    for name, keys in by_grid.items():
-        slack = grid.cadence / 10 if (grid := chosen.catalog.grids.get(name)) else 0
-        near = files.in_time_order(ledger, keys, start - slack, end + slack)
-        yield (v for v in near if start <= v.valid_time <= end or start <= common_time(v, chosen.catalog) <= end)
+def _load_derived(parts: "Parts", recipe: Recipe, fill: Source, folder: Path) -> None:
+    """By way of a file, so that derived fields are joined with received ones like any others."""
+    from nmqfeed.mosaic import convert, derived
+    from nmqfeed.mosaic.parts import Parts
+    from nmqfeed.mosaic.stitch import Mosaic
 
-
-def export(
-    data_dir: Path, recipe: Recipe, start: float, end: float, out: Path, runner: Runner, progress: Progress
-) -> Counter[str]:
-    tally = Counter[str]()
-
-    def planned() -> Iterator[Job]:
-        with Ledger(data_dir) as ledger:
-            for versions in inputs(ledger, recipe, start, end):
-                yield from (job for job in jobs(recipe, versions) if _in_box(job))
-
-    def todo() -> Iterator[tuple[Job, list[Path]]]:
-        for job in planned():
-            if job.is_done(targets := [out / output.path for output in job.outputs]):
-                tally["unchanged"] += len(targets)
-                progress.advance()
-            else:
-                yield job, targets
-
-    progress.expect(lambda: sum(1 for _ in planned()))
-    for (_, targets), result in runner.map(produce, todo()):
-        progress.advance()
-        tally["failed" if isinstance(result, Exception) else "written"] += len(targets)
-        for line in [f"not written: {describe(result)}"] if isinstance(result, Exception) else result:
-            progress.say(f"{targets[0]}: {line}")
-    return tally
-
-
-def _in_box(job: Job) -> bool:
-    """A tile that lies outside the box is no failure."""
-    series, box = job.outputs[0].series, job.recipe.box
-    grid = job.recipe.selection.catalog.grids.get(series.grid)
-    if not box or not grid or series.tile not in grid.tiles:
-        return True
-    place, (west, south, east, north) = grid.tiles[series.tile].geometries[0], box
-    return west < place.east and east > place.nw_lon and south < place.nw_lat and north > place.south
+    assumptions = derived.Assumptions(*recipe.fill or ())
+    with Parts(recipe.selection.catalog, folder) as volume, tempfile.TemporaryDirectory() as scratch:
+        volume.load(recipe.archive / naming.path(fill.version))
+        path = Path(scratch, "derived.gz")
+        convert.write(derived.derive(Mosaic(volume.parts), assumptions), path, "nmq-netcdf")
+        parts.load(path, fill.fields)
