@@ -12,7 +12,8 @@ from nmqfeed.subscribers.programs import GRACE_SECONDS
 from nmqfeed.util import logs
 
 STOP_SECONDS = GRACE_SECONDS + 1  # the longest that `stop` takes
-_REMOVED_POLL, _QUIET_POLL = 1, 60  # seconds between looks for removed subscribers: while there is one, and otherwise
+_REMOVED_POLL = 1  # seconds between looks for removed subscribers, while there is one
+_QUIET_POLL = 60  # and otherwise
 
 
 def _find_removed(config: Config, now: float) -> list[outbox.Removed]:
@@ -29,15 +30,19 @@ async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
 
 class Deliveries:
     def __init__(self, service: Service, metrics: Metrics, group: asyncio.TaskGroup) -> None:
-        self._service, self._metrics, self._group = service, metrics, group
+        self._service = service
+        self._metrics = metrics
+        self._group = group
         self._running: dict[Delivery, asyncio.Task[None]] = {}
         self._removed_watch: asyncio.Task[None] | None = None
 
     async def follow_config(self) -> None:
         """Stop the subscribers that were changed or removed, and start the new ones. The others go on undisturbed."""
         wanted = self._service.config.subscribers
-        await self._stop([delivery for delivery in self._running if wanted.get(delivery.name) != delivery.settings])
-        for name in wanted.keys() - {delivery.name for delivery in self._running}:
+        outdated = [delivery for delivery in self._running if wanted.get(delivery.name) != delivery.settings]
+        await self._stop(outdated)
+        running = {delivery.name for delivery in self._running}
+        for name in wanted.keys() - running:
             delivery = Delivery(name, self._service, self._metrics)
             self._running[delivery] = self._group.create_task(delivery.run())
         self._removed_watch = self._group.create_task(self._warn_of_removed())
@@ -51,7 +56,9 @@ class Deliveries:
         await self._stop(list(self._running))
 
     async def _stop(self, deliveries: list[Delivery]) -> None:
-        tasks = [self._running.pop(delivery) for delivery in deliveries]
+        tasks = []
+        for delivery in deliveries:
+            tasks.append(self._running.pop(delivery))
         if self._removed_watch:
             tasks.append(self._removed_watch)
             self._removed_watch = None

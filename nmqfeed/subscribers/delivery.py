@@ -19,8 +19,10 @@ from nmqfeed.subscribers.staleness import Staleness
 from nmqfeed.util import logs
 from nmqfeed.workers.pool import WorkerDied, WorkerPool
 
-_POLL = 1  # for events from other processes; the daemon's own wake it at once
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 60
+_POLL = 1  # seconds, for events from other processes; the daemon's own wake it at once
+_FIRST_PAUSE = 0.5  # seconds after a failure; it doubles with each further one
+_LONGEST_PAUSE = 60
+_WORKER_NICENESS = 10  # so that a conversion does not slow ingest
 _FORESEEN = (Failed, SecretError, WorkerDied, *STORE_FAULTS)
 
 
@@ -43,14 +45,15 @@ def explain(error: BaseException) -> str:
     return redact(f"unexpected {type(error).__name__}: {error}")
 
 
-def _settle(ledger: Ledger, subscriber: str, event: outbox.Event) -> None:
+def _take_from_backlog(ledger: Ledger, subscriber: str, event: outbox.Event) -> None:
     with ledger.transaction():
         outbox.delivered(ledger, subscriber, event.id)
 
 
 class Delivery:
     def __init__(self, name: str, service: Service, metrics: Metrics) -> None:
-        self.name, self.settings = name, service.config.subscribers[name]
+        self.name = name
+        self.settings = service.config.subscribers[name]
         self.wake = asyncio.Event()
         self._service = service
         self._counters = {result: metrics.deliveries.labels(name, result) for result in Result}
@@ -102,7 +105,7 @@ class Delivery:
                     await self.wake.wait()
             return
         result = await self._try(event)
-        await self._ledger.call(_settle, self.name, event)
+        await self._ledger.call(_take_from_backlog, self.name, event)
         self._counters[result].inc()
         if result == Result.DELIVERED:  # an event that is passed over says nothing of the subscriber's state
             self._report(None)
@@ -128,7 +131,7 @@ class Delivery:
             raise Skipped(reason)
         found = await self._ledger.call(files_of, config, self.settings, event, now)
         if self._pool is None:
-            self._pool = WorkerPool(1, self.settings.timeout, nice=10)
+            self._pool = WorkerPool(1, self.settings.timeout, nice=_WORKER_NICENESS)
         parcel = Parcel(
             config=config,
             event=event,
@@ -139,4 +142,5 @@ class Delivery:
             programs=self._programs,
             ledger=self._ledger,
         )
-        await SENDERS[type(self.settings)](self.settings, parcel)
+        send = SENDERS[type(self.settings)]
+        await send(self.settings, parcel)

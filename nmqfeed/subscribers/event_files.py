@@ -43,8 +43,7 @@ def files_of(ledger: Ledger, config: Config, settings: Subscriber, event: Event,
 def _current(ledger: Ledger, version: Version) -> Version:
     if version.current:
         return version
-    series = files.series_id(ledger, version.series)
-    versions = files.between(ledger, [series], version.valid_time, version.valid_time)
+    versions = files.of_product(ledger, version.series, version.valid_time)
     return next((other for other in versions if other.current), version)
 
 

@@ -33,8 +33,7 @@ class LedgerThread:
     def _opened(self) -> Ledger:
         if self._ledger is None:
             self._ledger = Ledger(self._data_dir, write=True, create=False)
-            # A receipt that is lost to a power cut only means a second delivery.
-            self._ledger.execute("PRAGMA synchronous = NORMAL")
+            self._ledger.relax_durability()  # a receipt that is lost only means a second delivery
         return self._ledger
 
     def _close(self) -> None:

@@ -23,6 +23,9 @@ from nmqfeed.util import logs
 GRACE_SECONDS = 5  # that a program is given after SIGTERM
 _OUTPUT_READ = 1 << 16  # bytes: far more than is shown, so that a secret is hidden before the text is cut
 _OUTPUT_SHOWN = 300
+_KILL_SECONDS = 0.5  # that a program is waited for after SIGKILL
+_SHORTEST_POLL = 0.001
+_LONGEST_POLL = 0.1
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ async def _wait_until(condition: Callable[[], bool], deadline: float) -> None:
     started = time.monotonic()
     while not condition() and time.monotonic() < deadline:
         waited = time.monotonic() - started
-        await asyncio.sleep(min(0.001 + waited / 10, 0.1))
+        await asyncio.sleep(min(_SHORTEST_POLL + waited / 10, _LONGEST_POLL))
 
 
 def _tail(output: IO[bytes], secrets: Sequence[str]) -> str:
@@ -104,7 +107,7 @@ class _Process:
         await _wait_until(self._group_is_gone, self._grace_ends)
         if self._program.may_be_killed and not self._group_is_gone():
             self._signal(signal.SIGKILL)
-            await _wait_until(self.has_exited, time.monotonic() + 0.5)
+            await _wait_until(self.has_exited, time.monotonic() + _KILL_SECONDS)
 
 
 class ProgramRunner:
@@ -121,7 +124,8 @@ class ProgramRunner:
         with tempfile.TemporaryFile() as stdin, tempfile.TemporaryFile() as output:
             stdin.write(program.stdin)
             stdin.seek(0)
-            process = self._process = _Process(program, stdin, output)
+            process = _Process(program, stdin, output)
+            self._process = process
             await _wait_until(process.has_exited, time.monotonic() + program.timeout)
             if not process.has_exited():
                 await self.end()

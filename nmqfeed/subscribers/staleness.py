@@ -20,7 +20,8 @@ class Staleness:
     """Both rules go by the valid time: after an outage, old data come in new events, and in any order."""
 
     def __init__(self, name: str, settings: Subscriber) -> None:
-        self._name, self._settings = name, settings
+        self._name = name
+        self._settings = settings
         self._read_through = 0  # the last event of the backlog whose time is recorded
         self._moves = 0
 

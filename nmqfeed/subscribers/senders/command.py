@@ -15,7 +15,8 @@ async def send(settings: CommandSubscriber, parcel: Parcel) -> None:
     values = parcel.values_of(parcel.files[0]) if event.file else parcel.values()
     time = to_datetime(event.valid_time)
 
-    environment, secrets = inherited_environment(parcel.config), []
+    environment = inherited_environment(parcel.config)
+    secrets = []
     for name, value in settings.environment.items():
         if isinstance(value, Secret):
             secret = await asyncio.to_thread(value.read)

@@ -85,7 +85,8 @@ def _jobs(recipe: export.Recipe, parcel: Parcel) -> list[export.Job]:
 
 async def _convert_files(settings: DirectorySubscriber, parcel: Parcel, job: export.Job) -> bool:
     """False if all of its outputs are held back."""
-    outputs, targets = [], []
+    outputs = []
+    targets = []
     for output in job.outputs:
         target = _target(settings, parcel.values(output.series, output.path), output.time)
         if not await _has_later_time(parcel, target):
@@ -111,4 +112,4 @@ def _copy(source: Path, target: Path) -> None:
 def _convert(job: export.Job, targets: list[Path]) -> None:
     """In a worker."""
     if not job.is_done(targets):  # a tile's eighteen files make eighteen events, but need not make as many conversions
-        export.produce((job, targets))
+        export.produce(export.Order(job, targets))

@@ -8,7 +8,11 @@ from nmqfeed.subscribers.parcel import Failed, Parcel, Undeliverable
 from nmqfeed.subscribers.programs import Program, inherited_environment
 from nmqfeed.util.times import to_datetime
 
-_INSERTED, _BAD_INPUT, _DUPLICATE = 0, 3, 4  # pqinsert's exit statuses
+# pqinsert's exit statuses
+_INSERTED = 0
+_BAD_INPUT = 3
+_DUPLICATE = 4
+
 _MAX_ID_BYTES = 255
 
 
