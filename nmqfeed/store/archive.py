@@ -53,6 +53,8 @@ def get_arrival(status: os.stat_result) -> FileArrival:
 def _same_bytes(one: Path, other: Path) -> bool:
     if not one.exists() or not other.exists():
         return False
+    # filecmp remembers its answers by size and time, which the versions that came in one file can share.
+    filecmp.clear_cache()
     return one.samefile(other) or filecmp.cmp(one, other, shallow=False)
 
 

@@ -112,6 +112,15 @@ def test_an_archive_on_another_file_system(site, monkeypatch):
     site.run("verify")
 
 
+def test_versions_of_one_size_and_time_are_told_apart_without_hard_links(site, monkeypatch):
+    def refused(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(durable.os, "link", refused)
+    site.take(hmrg() + hmrg(seed=1))
+    assert sorted(tree(site.archive).values()) == sorted([hmrg(), hmrg(seed=1)])
+
+
 def test_the_schema_is_versioned_and_migrated(site, tmp_path, monkeypatch):
     site.take(hmrg())
     (step := tmp_path / "2.sql").write_text("ALTER TABLE files ADD COLUMN extra;\n")
