@@ -6,6 +6,7 @@ is never moved, but gets its new name first, and loses its old one only after th
 """
 
 import filecmp
+import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -58,6 +59,15 @@ def _same_bytes(one: Path, other: Path) -> bool:
     return one.samefile(other) or filecmp.cmp(one, other, shallow=False)
 
 
+def _holds(path: Path, version: Version) -> bool:
+    """The name alone does not tell: an attempt that was cut short may have given it to other bytes."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest() == version.sha256
+    except FileNotFoundError:
+        return False
+
+
 class Archive:
     def __init__(self, root: Path, ledger: Ledger) -> None:
         self.root = root
@@ -95,7 +105,7 @@ class Archive:
         series = files.series_id(self.ledger, arriving.series)
         held = files.between(self.ledger, [series], arriving.valid_time, arriving.valid_time)
         known = with_content(held, arriving.digest)
-        file_is_there = known is not None and self.path(known).exists()
+        file_is_there = known is not None and self._has_file(known, arriving, held)
         decision = decide(arriving, held, file_is_there=file_is_there)
 
         # The rows come first: if the ledger refuses them, no file has been touched.
@@ -113,6 +123,12 @@ class Archive:
             promoted=current if decision.has_new_current_file else None,
             versions=len(held) if known else len(held) + 1,
         )
+
+    def _has_file(self, known: Version, arriving: Version, held: list[Version]) -> bool:
+        if len(held) == 1 and arriving.sha256 == known.sha256:
+            # The usual duplicate is not worth reading: an earlier attempt at it can have left only these same bytes.
+            return self.path(known).exists()
+        return _holds(self.revision_path(known), known) or _holds(self.current_path(known), known)
 
     def _write_row(self, decision: Decision, series: int, staged: Staged, now: float) -> Version:
         """Returns the arriving version as the ledger then has it."""
@@ -132,7 +148,7 @@ class Archive:
     def _place_files(self, decision: Decision, held: list[Version], staged: Staged) -> None:
         # 1. The version that gives way gets its name in revisions/, since either step below may take its present one.
         if decision.changes_current and decision.was_current:
-            self._demote(decision.was_current)
+            self._demote(decision.was_current, held)
 
         # 2. The arriving version. A copy is dated before it is linked, so that it never shows with another time.
         if decision.stores_copy:
@@ -141,15 +157,14 @@ class Archive:
         elif decision.changes_arrival and not decision.version.expired:
             self._redate(decision.version)
 
-        # 3. A version in revisions/ that is now the last. This follows step 2, which may have dated that very file.
-        if decision.changes_current:
+        # 3. The current version, if it lies in revisions/. It has either just become current, or was put there by a
+        # commit that was cut short. This follows step 2, which may have dated that very file.
+        if held:
             self._promote(decision.current, held)
 
-    def _demote(self, version: Version) -> None:
-        if version.expired or self.revision_path(version).exists():
-            return
-        if self.current_path(version).exists():
-            durable.link(self.current_path(version), self.revision_path(version))
+    def _demote(self, version: Version, held: list[Version]) -> None:
+        if not version.expired and _holds(self.current_path(version), version):
+            self._link(self.current_path(version), self.revision_path(version), held)
 
     def _redate(self, version: Version) -> None:
         """A name in revisions/ is always the version's own, whereas the current name may have passed to another."""
@@ -159,7 +174,7 @@ class Archive:
         set_arrival(path, version)
 
     def _promote(self, version: Version, held: list[Version]) -> None:
-        if not version.expired and self.revision_path(version).exists():
+        if not version.expired and _holds(self.revision_path(version), version):
             self._link(self.revision_path(version), self.current_path(version), held)
 
     def _link(self, source: Path, target: Path, held: list[Version]) -> None:
