@@ -118,6 +118,29 @@ def test_a_longer_keep_or_a_new_pin_is_no_slip(site):
         assert daemon.run_for(300) == (1, 0)
 
 
+@pytest.mark.parametrize(
+    ("due", "settled_at", "expected"),
+    [(950, 900, True), (1000, 900, True), (900, 900, False), (1001, 900, False), (950, None, False), (950, 1, False)],
+)
+def test_a_file_comes_of_age_only_between_two_close_passes(due, settled_at, expected):
+    assert allowance.came_of_age(due, settled_at=settled_at, now=1000, longest_gap=500) == expected
+
+
+def test_a_start_neither_renews_nor_unsettles_the_account(site):
+    daemon = Running(site)
+    with Ledger(site.data, write=True) as ledger:
+        assert not allowance.is_settled(ledger)
+        daemon.run_for(300)
+        allowance.begin(ledger, daemon.config)
+        assert allowance.is_settled(ledger)
+
+
+def test_a_refusal_comes_of_age_like_any_file(site):
+    daemon = Running(site, quarantine="8m")
+    site.take(b"<html>")
+    assert [daemon.run_for(300), daemon.run_for(300)] == [(0, 0)] * 2 and not tree(site.data / "quarantine")
+
+
 def test_the_daemon_says_what_waits_and_expire_deletes_it(site):
     site.take(b"".join(hmrg(when=T0 + 300 * number) for number in range(40)))
     site.configure(retention={"keep": "6m", "min_free": "50PB"})

@@ -1,3 +1,6 @@
+import sqlite3
+from contextlib import nullcontext
+
 import pytest
 
 from nmqfeed.store import deletion, retention
@@ -77,6 +80,50 @@ def test_a_crash_between_the_unlink_and_the_commit(site, monkeypatch):
     with site.committer() as committer:
         committer.recover()
     site.run("verify")
+
+
+@pytest.mark.parametrize(
+    ("fault", "failures", "files_left", "rows_left"),
+    [("SQLITE_FULL", 2, 0, 0), ("SQLITE_FULL", 9, 0, 3), ("SQLITE_IOERR", 2, 2, 3)],
+)
+def test_files_go_on_being_deleted_until_there_is_room_to_record_it(
+    site, monkeypatch, fault, failures, files_left, rows_left
+):
+    error = sqlite3.OperationalError(fault)
+    error.sqlite_errorname = fault
+    errors = [error] * failures
+
+    def charge():
+        if errors:
+            raise errors.pop()
+
+    monkeypatch.setattr(deletion, "_BATCH", 1)
+    site.take(hmrg() + hmrg(name="VIL") + hmrg(name="SHI"))
+    with deletion.opened(site.config) as deleter:
+        plan = retention.Plan(deleter.ledger, site.config, site.now + 200 * DAY)
+        with pytest.raises(sqlite3.OperationalError) if rows_left else nullcontext():
+            assert [len(batch) for batch in deleter.delete(plan, site.now, charge)] == [2, 1]
+        assert (len(tree(site.archive)), deleter.ledger.get("archive_files")) == (files_left, rows_left)
+
+
+def test_a_file_is_deleted_where_it_now_lies_and_not_if_it_has_been_brought_back(site):
+    site.take(hmrg() + hmrg(name="VIL"))
+    with Ledger(site.data) as ledger:
+        named = list(retention.Plan(ledger, site.config, site.now + 200 * DAY))
+    next(site.archive.rglob("vil/*")).unlink()
+    site.now += 200 * DAY
+    site.take(hmrg(seed=1) + hmrg(name="VIL"), T0 + 99)
+    with deletion.opened(site.config) as deleter:
+        list(deleter.delete(named, site.now))
+    assert sorted(tree(site.archive).values()) == sorted([hmrg(seed=1), hmrg(name="VIL")])
+
+
+def test_a_cap_takes_only_what_age_has_left_over_it(site):
+    site.configure(retention={"keep": "1d", "max_size": len(hmrg())})
+    for name in ("CREF", "HSR", "VIL"):
+        site.now += DAY / 2
+        site.take(hmrg(name=name))
+    assert expire(site) == ["cref", "hsr"]
 
 
 def test_the_command_and_its_dry_run(site):

@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import json
 import os
@@ -92,6 +93,16 @@ def test_a_commit_whose_note_finds_no_room_is_not_begun(site, monkeypatch):
         with pytest.raises(OSError) as raised:
             committer.commit(task, examined, [])
     assert is_disk_full(raised.value) and not tree(site.archive) and not tree(site.data / "staging")
+
+
+def test_a_folder_that_cannot_be_made_leaves_no_lock(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "mkdir", full)
+    with pytest.raises(OSError, match="No space"):
+        staging.Staging(tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_reindex_and_the_other_writers_exclude_each_other(tmp_path):
