@@ -3,6 +3,7 @@
 import os
 import shutil
 import sqlite3
+import time
 from contextlib import suppress
 
 from nmqfeed.layout import LEDGER, LEDGER_SUFFIXES, Layout
@@ -10,7 +11,7 @@ from nmqfeed.store import staging
 from nmqfeed.store.errors import DamagedLedger, DiskAway
 from nmqfeed.store.ledger import arrivals
 from nmqfeed.store.ledger.connection import Ledger, identity
-from nmqfeed.util import durable
+from nmqfeed.util import durable, logs
 from nmqfeed.util.times import stamp
 
 _NAMES = [LEDGER + suffix for suffix in LEDGER_SUFFIXES]
@@ -42,9 +43,16 @@ class LedgerKeeper:
                 os.link(self._data_dir / name, self._links / name)
 
     def close(self) -> None:
-        if self._has_link(LEDGER):  # otherwise the folder at that path may be on another disk
-            staging.remove(self._links)
-        os.close(self._lock)
+        try:
+            # If the ledger has gone since the last look, the links are all that is left of it.
+            with suppress(DiskAway):
+                repair = self.put_back(time.time())
+                if repair:
+                    logs.warning("ledger_put_back", repair)
+            if self._has_link(LEDGER):  # otherwise the folder at that path may be on another disk
+                staging.remove(self._links)
+        finally:
+            os.close(self._lock)
 
     def _has_link(self, name: str) -> bool:
         return identity(self._links / name) == self._identities[name]

@@ -49,6 +49,14 @@ def test_a_replacement_is_opened_by_nobody_and_is_kept_aside(ledger, saved):
     assert mark(ledger) == "ours"
 
 
+def test_a_stop_just_after_a_deletion_does_not_remove_the_last_name(ledger):
+    with closing(LedgerKeeper(ledger)):
+        for path in ledger.path.parent.glob("ledger.sqlite*"):
+            path.unlink()
+    ledger.close()
+    assert mark(ledger) == "ours"
+
+
 def test_the_links_of_a_killed_daemon_do_not_keep_a_backup_from_being_restored(ledger):
     links = ledger.path.parent / "staging/ledger"
     links.mkdir()
