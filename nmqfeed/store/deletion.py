@@ -1,7 +1,10 @@
 """Delete what retention names. The rows stay, so completeness outlives the files."""
 
+import fcntl
 import itertools
+import os
 import sqlite3
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,7 +12,7 @@ from pathlib import Path
 from nmqfeed.config import Config
 from nmqfeed.store import disks, staging
 from nmqfeed.store.archive import Archive
-from nmqfeed.store.errors import is_disk_full
+from nmqfeed.store.errors import StoreError, is_disk_full
 from nmqfeed.store.ledger import bookmarks, files, seen, versions
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.quarantine import Entry, Quarantine
@@ -17,16 +20,43 @@ from nmqfeed.store.records import Version
 from nmqfeed.store.retention import Expiry
 
 _BATCH = 100  # ingest waits while a batch is deleted
+_TURN_SECONDS = 10  # that one deleter waits for another
+_TURN_POLL_SECONDS = 0.02
 
 
 @contextmanager
 def opened(config: Config) -> Iterator["Deleter"]:
     """This needs no room on the disk, unlike a committer: it is how room is made."""
     disks.require_mounts(config)
-    with Ledger(config.data_dir, write=True, create=False) as ledger, staging.one_of_the_writers(config.data_dir):
+    with (
+        Ledger(config.data_dir, write=True, create=False) as ledger,
+        staging.one_of_the_writers(config.data_dir),
+        _sole_deleter(config.data_dir),
+    ):
         archive = Archive(config.layout.archive, ledger)
         archive.disk.confirm()
         yield Deleter(archive, Quarantine(config.layout.quarantine, ledger))
+
+
+@contextmanager
+def _sole_deleter(data_dir: Path) -> Iterator[None]:
+    """Two plans at once would each free all that a cap asks for, and so delete files that no rule names.
+
+    The lock is on the folder itself, since a full disk may have no room for a lock file.
+    """
+    descriptor = os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)
+    deadline = time.monotonic() + _TURN_SECONDS
+    try:
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            if time.monotonic() > deadline:
+                raise StoreError(f"another process is deleting files in {data_dir}: try again when it has finished")
+            time.sleep(_TURN_POLL_SECONDS)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 class Deleter:

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 import pytest
 
 from nmqfeed.store import deletion, retention
+from nmqfeed.store.errors import StoreError
 from nmqfeed.store.ledger import outbox
 from nmqfeed.store.ledger.connection import Ledger
 from tests.harness import tree
@@ -116,6 +117,18 @@ def test_a_file_is_deleted_where_it_now_lies_and_not_if_it_has_been_brought_back
     with deletion.opened(site.config) as deleter:
         list(deleter.delete(named, site.now))
     assert sorted(tree(site.archive).values()) == sorted([hmrg(seed=1), hmrg(name="VIL")])
+
+
+def test_two_deleters_do_not_each_free_what_a_cap_asks_for(site, monkeypatch):
+    site.configure(retention={"max_size": len(hmrg())})
+    site.take(hmrg() + hmrg(name="VIL"))
+    monkeypatch.setattr(deletion, "_TURN_SECONDS", 0.01)
+    with deletion.opened(site.config) as daemon:
+        plan = retention.Plan(daemon.ledger, site.config, site.now)
+        with pytest.raises(StoreError, match="another process is deleting"):
+            expire(site)
+        list(daemon.delete(plan, site.now))
+    assert expire(site) == [] and len(tree(site.archive)) == 1
 
 
 def test_a_cap_takes_only_what_age_has_left_over_it(site):
