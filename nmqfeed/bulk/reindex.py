@@ -16,7 +16,7 @@ from nmqfeed.ingest.examine import identify
 from nmqfeed.layout import LEDGER_SUFFIXES, Layout
 from nmqfeed.store import deletion, disks, naming, quarantine, staging
 from nmqfeed.store.archive import Archive, get_arrival
-from nmqfeed.store.decision import as_version
+from nmqfeed.store.decision import as_version, with_content
 from nmqfeed.store.errors import DamagedLedger, describe
 from nmqfeed.store.ledger import arrivals, bookmarks, files, versions
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger
@@ -128,8 +128,21 @@ class _Reindexing:
             relative = os.path.relpath(task.path, root)
             if relative in files.names_in(self._ledger, os.path.dirname(relative)):
                 continue  # its place has become the right one
+            finding = _check_archived(self._archive, misplaced[task.path])
+            if finding:
+                self._leave(task.path, f"its copy in the archive is {finding.problem}")
+                continue
             os.unlink(task.path)
             deletion.remove_empty_folders(Path(task.path).parent, root)
+
+
+def _check_archived(archive: Archive, verdict: Accepted) -> verify.Finding | None:
+    """A duplicate is recorded on the ledger's word, and the archive's file may have been altered since."""
+    held = files.of_product(archive.ledger, verdict.series, verdict.valid_time)
+    version = with_content(held, verdict.digest)
+    if version is None:
+        return verify.Finding("missing", "")
+    return verify.check_file(archive.root, version)
 
 
 def _adopt(archive: Archive, path: str, verdict: Accepted, sha256: str) -> bool:
