@@ -363,7 +363,7 @@ def new_store(site, monkeypatch):
 
 
 def test_the_store_keeps_to_its_model(new_store):
-    effort = settings(max_examples=LONG_RUN or 15, stateful_step_count=20, derandomize=not LONG_RUN)
+    effort = settings(max_examples=LONG_RUN or 25, stateful_step_count=20, derandomize=not LONG_RUN)
     run_state_machine_as_test(new_store, settings=effort)
 
 
