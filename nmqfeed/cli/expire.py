@@ -63,6 +63,8 @@ def _delete(config: Config, now: float) -> Iterator[Expiry]:
             yield from batch
         with unless_disk_is_full():
             allowance.close()  # nothing waits now, so the daemon goes on from here by these rules
+        if deleter.first_failure:
+            raise deleter.first_failure
 
 
 def _finish_interrupted_commits(config: Config) -> None:

@@ -26,7 +26,7 @@ class Expirer:
         self._clock = clock
         self._metrics = metrics
         self._running_time = running_time
-        self._last_pass = running_time()
+        self._last_pass = running_time()  # that got into the ledger: on a full disk, the time run adds up until then
         self._explained: Retention | None = None
         self._one_at_a_time = threading.Lock()
 
@@ -51,13 +51,13 @@ class Expirer:
         with self._one_at_a_time, deletion.opened(config) as deleter:
             ledger, now = deleter.ledger, self._clock()
             self._explain(ledger, config, now)
-            seconds_run = self._running_time() - self._last_pass
-            self._last_pass += seconds_run
+            running_time = self._running_time()
             with ledger.snapshot():
                 plan = Plan(ledger, config, now)
-                allowance = Allowance(ledger, config, now, seconds_run)
+                allowance = Allowance(ledger, config, now, seconds_run=running_time - self._last_pass)
             deleted = Amount()
             for batch in deleter.delete(allowance.covered(plan), now, allowance.save):
+                self._last_pass = running_time
                 self._metrics.expired.inc(len(batch))
                 deleted = deleted.plus(len(batch), sum(expiry.item.size for expiry in batch))
                 if cancelled and cancelled.wait(_PAUSE):
@@ -67,6 +67,9 @@ class Expirer:
                 logs.info("expired", line, files=deleted.files, bytes=deleted.size)
             self.held_back = Plan(ledger, config, now).amount() if allowance.is_exhausted else Amount()
             allowance.close()
+            self._last_pass = running_time
+            if deleter.first_failure:
+                raise deleter.first_failure
 
     def _explain(self, ledger: Ledger, config: Config, now: float) -> None:
         """At the start, and whenever the rules change."""

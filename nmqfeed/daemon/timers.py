@@ -152,6 +152,7 @@ class Timers:
 
     async def _expire(self) -> None:
         expirer = self._owner.expirer
+        await self._pipeline.in_store(self._committer.ledger.confirm)  # an overwritten ledger must name no files
         try:
             await expirer.run_pass_in_thread(self._config)
         finally:

@@ -64,6 +64,7 @@ class Deleter:
         self._archive = archive
         self._quarantine = quarantine
         self.ledger = archive.ledger
+        self.first_failure: OSError | None = None  # a file that cannot be deleted stays, and holds up no other
 
     def delete(
         self, expiries: Iterable[Expiry], now: float, charge: Callable[[], None] = lambda: None
@@ -75,19 +76,19 @@ class Deleter:
         while batch := list(itertools.islice(remaining, _BATCH)):
             unrecorded += batch
             try:
-                self._delete_batch(unrecorded, now, charge)
+                gone = self._delete_batch(unrecorded, now, charge)
             except sqlite3.OperationalError as error:
                 if not is_disk_full(error):
                     raise
                 no_room = error  # the files are gone; with the next ones there may be room to say so
                 continue
-            yield unrecorded
+            yield gone
             unrecorded = []
             no_room = None
         if no_room:
             raise no_room
 
-    def _delete_batch(self, batch: list[Expiry], now: float, charge: Callable[[], None]) -> None:
+    def _delete_batch(self, batch: list[Expiry], now: float, charge: Callable[[], None]) -> list[Expiry]:
         named = [expiry.item for expiry in batch if isinstance(expiry.item, Version)]
         entries = [expiry.item for expiry in batch if isinstance(expiry.item, Entry)]
         # The bookmark is for `settle`, after a crash. On a full disk the files must go without it.
@@ -97,14 +98,15 @@ class Deleter:
         with self._archive.transaction():
             due = list(self._as_they_are_now(named))
             # All files go before any row changes, so that a full disk gets room for the commit.
-            for version in due:
-                self._unlink(version)
+            stuck = self._unlink_all(due)
             for entry in entries:
                 self._quarantine.remove(entry, now)
             for version in due:
-                mark_gone(self.ledger, version, now)
+                if version.id not in stuck:
+                    mark_gone(self.ledger, version, now)
             bookmarks.clear_expiring(self.ledger)
             charge()
+        return [expiry for expiry in batch if isinstance(expiry.item, Entry) or expiry.item.id not in stuck]
 
     def _as_they_are_now(self, named: list[Version]) -> Iterator[Version]:
         """Since it was named, a file may have moved to revisions/, or have expired and been brought back."""
@@ -113,10 +115,18 @@ class Deleter:
             if fresh and fresh.archived == version.archived:
                 yield fresh
 
-    def _unlink(self, version: Version) -> None:
-        path = self._archive.path(version)
-        path.unlink(missing_ok=True)
-        remove_empty_folders(path.parent, self._archive.root)
+    def _unlink_all(self, due: list[Version]) -> set[int]:
+        """Returns the IDs of the files that are still there."""
+        stuck = set()
+        for version in due:
+            path = self._archive.path(version)
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                self.first_failure = self.first_failure or error
+                stuck.add(version.id)
+            remove_empty_folders(path.parent, self._archive.root)
+        return stuck
 
 
 def settle(archive: Archive, now: float) -> None:

@@ -89,7 +89,7 @@ class ArchiveDisk:
 
     def accept(self) -> None:
         """Take the folder for the archive, whatever it lacks."""
-        self._root.mkdir(exist_ok=True)
+        self._root.resolve().mkdir(exist_ok=True)
         self._ledger.put(_KEY, json.dumps(self._present_place()))
 
     def _present_place(self) -> _Place | None:

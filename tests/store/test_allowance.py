@@ -1,5 +1,6 @@
 """The daemon's own pass, by an injected clock. One test runs it in a real daemon."""
 
+import errno
 import random
 
 import pytest
@@ -85,6 +86,21 @@ def test_quiet_months_save_up_one_days_share_and_no_more(site):
         daemon.run_for(10 * DAY)
     daemon.configure(keep="6m")
     assert daemon.run_for(0) == (95, 95)
+
+
+def test_on_a_full_disk_the_time_run_adds_up_until_it_pays_for_a_file(site, monkeypatch):
+    def no_room(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    daemon = Running(site)
+    daemon.receive(*[1000] * 100)
+    daemon.configure(max_size=500, interval="1d")
+    with monkeypatch.context() as full:
+        full.setattr(allowance.Allowance, "close", no_room)
+        for _ in range(4):
+            with pytest.raises(OSError):
+                daemon.run_for(HOUR)
+    assert daemon.run_for(HOUR) == (99, 99)
 
 
 def test_the_quarantine_is_safe_from_the_clock_too(site):

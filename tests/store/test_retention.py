@@ -154,3 +154,14 @@ def test_old_events_go_unless_a_subscriber_waits_for_them(site):
         assert len(outbox.after(ledger, 0, 9)) == 3
         outbox.prune(ledger, ["slow"], site.now + 8 * DAY)
         assert [event.body["product"] for event in outbox.after(ledger, 0, 9)] == ["vil", "hsr"]
+
+
+def test_a_file_that_cannot_be_deleted_is_reported_and_holds_up_no_other(site):
+    site.take(hmrg() + hmrg(name="VIL"))
+    (stuck,) = site.archive.rglob("cref/*")
+    stuck.unlink()
+    stuck.mkdir()  # permissions would not stop root
+    done = site.run("expire", status=1)
+    assert f"{stuck}: Is a directory" in done.stderr and "/vil/" in done.stdout and "/cref/" not in done.stdout
+    with Ledger(site.data) as ledger:
+        assert ledger.get("archive_files") == 1 and not tree(site.archive)
