@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.ingest.committer import Committed, Committer
 from nmqfeed.ingest.dispatch import examine_in_worker
-from nmqfeed.ingest.task import Examined, Task, condemn
+from nmqfeed.ingest.task import Examined, Task, refusal_after_strikes
 from nmqfeed.ingest.walk import Walker
 from nmqfeed.layout import QUARANTINE
 from nmqfeed.store.errors import STORE_FAULTS, describe
@@ -52,7 +52,7 @@ def _commit_whole_file(
     """A file of many products takes several tasks. Returns what went wrong, if anything."""
     while True:
         if isinstance(answer, WorkerDied):
-            answer = runner.call(examine_in_worker, replace(task, refusal=condemn(answer)))
+            answer = runner.call(examine_in_worker, replace(task, refusal=refusal_after_strikes(answer)))
         try:
             if isinstance(answer, Exception):
                 return answer

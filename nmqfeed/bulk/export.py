@@ -289,7 +289,7 @@ def produce(order: Order) -> list[str]:
         for output, target in zip(job.outputs, targets, strict=True):
             wanted = {fold(name) for name in output.series.fields}
             own = [part for part in parts.parts if fold(part.variable.name) in wanted]
-            mosaic = Mosaic(own, stitch=recipe.stitch, box=box, gaps=True)
+            mosaic = Mosaic(own, stitch=recipe.stitch, box=box, one_cycle=True)
             convert.write(mosaic, target, recipe.to)
             job.mark_done(target)
             warnings += mosaic.header.warnings

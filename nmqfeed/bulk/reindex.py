@@ -12,7 +12,7 @@ from nmqfeed.bulk import backfill, verify
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
-from nmqfeed.ingest.examine import identify
+from nmqfeed.ingest.verdicts import identify
 from nmqfeed.layout import LEDGER_SUFFIXES, Layout
 from nmqfeed.store import deletion, disks, naming, quarantine, staging
 from nmqfeed.store.archive import Archive, get_arrival

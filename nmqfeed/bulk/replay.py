@@ -10,7 +10,7 @@ from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.ingest.announcer import Announcer, cycle_event, selection
 from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import cycles_in_range
-from nmqfeed.queries.files import describe_file
+from nmqfeed.queries.files import file_json
 from nmqfeed.store.ledger import files, outbox
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
@@ -50,7 +50,7 @@ def _file_events(ledger: Ledger, config: Config, subscriber: Subscriber, start: 
     series = selection(config, subscriber).series(ledger)
     for version in files.in_time_order(ledger, series, start, end):
         if name == "file_archived" or _has_been_revised(ledger, version):
-            yield _Event(version.valid_time, {"event": name} | describe_file(version), version)
+            yield _Event(version.valid_time, {"event": name} | file_json(version), version)
 
 
 def _has_been_revised(ledger: Ledger, version: Version) -> bool:

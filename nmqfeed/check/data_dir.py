@@ -10,6 +10,7 @@ from nmqfeed.check.folders import nearest_existing, write_fault
 from nmqfeed.config import Config
 from nmqfeed.layout import Layout
 from nmqfeed.store import disks
+from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX, Ledger, is_lost
 from nmqfeed.util import mounts
 from nmqfeed.util.units import counted, size_text
@@ -58,7 +59,7 @@ def judge_free_space(free: int, min_free: int | None) -> Result:
 
 def _check_ledger(layout: Layout) -> Result:
     with Ledger(layout.root) as ledger:
-        count = ledger.get("archive_files")
+        count = files.count_on_disk(ledger)
         needs_reindex = ledger.get(NEEDS_REINDEX)
         disks.ArchiveDisk(layout.archive, ledger).look()  # raises if the archive is not the one that the ledger knows
     if is_lost(layout.root) or needs_reindex:

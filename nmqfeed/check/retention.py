@@ -7,6 +7,7 @@ from nmqfeed.check import Result
 from nmqfeed.config import Config
 from nmqfeed.store import meaning
 from nmqfeed.store.allowance import DAILY_SHARE
+from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.retention import Plan
 
@@ -15,7 +16,7 @@ def check(config: Config) -> Iterator[Result]:
     with Ledger(config.data_dir) as ledger:
         expired = Plan(ledger, config, time.time()).amount()
         sentence = f"{meaning.rules_text(config)}; {meaning.effect_text(ledger, expired)}"
-        exceeds_allowance = expired.size > DAILY_SHARE * ledger.get("archive_bytes")
+        exceeds_allowance = expired.size > DAILY_SHARE * files.bytes_on_disk(ledger)
     yield Result("warning" if exceeds_allowance else "ok", "retention", sentence)
     floor_fault = meaning.impossible_floor(config)
     if floor_fault:

@@ -13,7 +13,7 @@ from nmqfeed.catalog import Catalog
 from nmqfeed.cli import exits, options
 from nmqfeed.cli.output import say, say_json
 from nmqfeed.decoding.report import inspect_file
-from nmqfeed.ingest.task import condemn
+from nmqfeed.ingest.task import refusal_after_strikes
 from nmqfeed.util.units import MAX_SIZE
 from nmqfeed.workers.pool import WorkerDied, cores
 
@@ -51,7 +51,7 @@ def _timeout(paths: tuple[str, ...]) -> float:
 
 def _refusal(error: Exception) -> _Entry:
     if isinstance(error, WorkerDied):
-        return condemn(error).to_json()
+        return refusal_after_strikes(error).to_json()
     message = getattr(error, "strerror", None) or str(error)
     return {"ok": False, "reason": "unreadable", "message": message}
 

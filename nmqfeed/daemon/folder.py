@@ -8,6 +8,7 @@ from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import allowance, disks, losses, staging
 from nmqfeed.store.errors import DiskAway
 from nmqfeed.store.keeper import LedgerKeeper
+from nmqfeed.store.ledger import bookmarks
 from nmqfeed.util.times import Clock
 
 
@@ -29,8 +30,8 @@ class DataFolder:
             self.keeper = stack.enter_context(closing(LedgerKeeper(self.committer.ledger)))
             losses.prepare(root)
             allowance.begin(self.committer.ledger, config)
-            if self.committer.ledger.get("first_run") is None:
-                self.committer.ledger.put("first_run", clock())
+            if bookmarks.first_run(self.committer.ledger) is None:
+                bookmarks.set_first_run(self.committer.ledger, clock())
             self.thread = stack.enter_context(ThreadPoolExecutor(1, "store"))
             self._stack = stack.pop_all()
 

@@ -17,6 +17,7 @@ import yaml
 
 from nmqfeed.config import Config, load
 from nmqfeed.demo import feed
+from nmqfeed.store.ledger import bookmarks
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.util.units import HOUR
 
@@ -137,7 +138,7 @@ def _backdate_ledger(data_dir: Path, first_cycle: int) -> None:
     """As if the service had been running all along."""
     data_dir.mkdir()
     with Ledger(data_dir, write=True) as ledger:
-        ledger.put("first_run", first_cycle)
+        bookmarks.set_first_run(ledger, first_cycle)
         ledger.put(f"final_through {feed.NAME}", first_cycle - 1)
 
 

@@ -10,9 +10,9 @@ from nmqfeed.config import Config
 from nmqfeed.config.subscribers import Subscriber
 from nmqfeed.queries.cycles import judge_cycles
 from nmqfeed.queries.feeds import counts_for
-from nmqfeed.queries.files import describe_file
+from nmqfeed.queries.files import file_json
 from nmqfeed.store.archive import Added
-from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger import milestones, outbox
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Outcome, Version
 from nmqfeed.store.selection import Selection
@@ -88,7 +88,7 @@ class Announcer:
         # Only a new current version is announced: an earlier one that is processed late must not replace it downstream.
         if added.promoted:
             name = "file_archived" if added.outcome == Outcome.ARCHIVED else "file_revised"
-            self.publish({"event": name} | describe_file(added.promoted), now, added.promoted)
+            self.publish({"event": name} | file_json(added.promoted), now, added.promoted)
         news = News()
         if not added.promoted and not added.first_live:
             return news
@@ -108,7 +108,7 @@ class Announcer:
         (tile,) = of_one_tile.tiles
         if tile.state != "complete":
             return False
-        is_first_time = outbox.first_time(self._ledger, feed.name, time, "tile_complete", tile.tile)
+        is_first_time = milestones.first_time(self._ledger, feed.name, time, "tile_complete", tile.tile)
         if not is_first_time:
             return False
         self.publish(cycle_event("tile_complete", of_one_tile, tile.tile), now)
@@ -116,7 +116,7 @@ class Announcer:
         (cycle,) = judge_cycles(self._ledger, feed, [time], now, dropouts=False)
         if cycle.state != "complete":
             return False
-        is_first_time = outbox.first_time(self._ledger, feed.name, time, "cycle_complete")
+        is_first_time = milestones.first_time(self._ledger, feed.name, time, "cycle_complete")
         if is_first_time:
             self.publish(cycle_event("cycle_complete", cycle), now)
         return is_first_time

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from nmqfeed.config.settings import Spool
 from nmqfeed.formats.model import BadFile
-from nmqfeed.ingest.task import STRIKES, Watched, condemn
+from nmqfeed.ingest.task import STRIKES, Watched, refusal_after_strikes
 from nmqfeed.workers.pool import WorkerDied
 
 _MAX_PUT_OFF = 3  # seconds that a file may be put off because it keeps changing
@@ -51,7 +51,7 @@ class Attempts:
         """Returns the pause before the next try. After the last strike, that try quarantines the file undecoded."""
         self.strikes += 1
         if self.strikes >= STRIKES:
-            self.refusal = condemn(error)
+            self.refusal = refusal_after_strikes(error)
         return _PAUSE_PER_STRIKE * self.strikes
 
     def pardon(self) -> None:

@@ -19,14 +19,12 @@ from nmqfeed.ingest.copies import Copy
 from nmqfeed.ingest.input_file import InputFile, add_to_digest
 from nmqfeed.ingest.settling import Ending
 from nmqfeed.ingest.task import Examined, Task
-from nmqfeed.ingest.verdicts import DecodedPiece, identify, verdict_on
+from nmqfeed.ingest.verdicts import DecodedPiece, verdict_on
 from nmqfeed.ingest.writers import Writer
 from nmqfeed.store.ledger.seen import Seen, signature
 from nmqfeed.store.records import Accepted, Arrival, Refused, Staged
 from nmqfeed.util import durable
 from nmqfeed.util.logs import printable
-
-__all__ = ["examine", "identify"]
 
 _MORE_BYTES_MAY_MEND = (Reason.EMPTY, Reason.TRUNCATED, Reason.UNKNOWN_FORMAT)
 _MAX_PIECES = 500  # in one answer

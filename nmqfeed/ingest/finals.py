@@ -1,6 +1,5 @@
 """Announce each cycle, once, when it can no longer change."""
 
-import json
 from typing import NamedTuple
 
 from nmqfeed.catalog.feed import Feed
@@ -8,9 +7,8 @@ from nmqfeed.completeness.rules import CycleStatus
 from nmqfeed.config import Config
 from nmqfeed.ingest.announcer import Announcer, cycle_event
 from nmqfeed.queries.cycles import judge_cycles
-from nmqfeed.store.ledger import outbox
+from nmqfeed.store.ledger import bookmarks, milestones, outbox
 from nmqfeed.store.ledger.connection import Ledger
-from nmqfeed.util.times import parse_time
 
 _CYCLES_AT_ONCE = 50  # so that catching up after an outage does not hold up commits
 
@@ -41,23 +39,23 @@ def due_finals(feed: Feed, final_through: float, until: float) -> DueFinals:
 
 def announce_finals(config: Config, ledger: Ledger, feed: Feed, until: float, now: float) -> list[CycleStatus]:
     """All that had reached the site by `until` must be in the ledger, or it would be announced as missing."""
-    key = f"final_through {feed.name}"
-    final_through = ledger.get(key)
+    final_through = bookmarks.final_through(ledger, feed.name)
     if final_through is None:
-        ledger.put(key, now)  # a feed is answerable from when it is first configured
+        # A feed is answerable from when it is first configured.
+        bookmarks.set_final_through(ledger, feed.name, now)
         return []
     if until <= final_through:
         return []
     due = due_finals(feed, final_through, until)
-    times = [cycle for cycle in due.cycles if not outbox.passed(ledger, feed.name, cycle, "cycle_final")]
+    times = [cycle for cycle in due.cycles if not milestones.passed(ledger, feed.name, cycle, "cycle_final")]
     if not times and due.final_through == final_through:
         return []
     with ledger.transaction():
         cycles = judge_cycles(ledger, feed, times, now)
         for cycle in cycles:
-            outbox.first_time(ledger, feed.name, cycle.time, "cycle_final")
+            milestones.first_time(ledger, feed.name, cycle.time, "cycle_final")
             Announcer(config, ledger).publish(cycle_event("cycle_final", cycle), now)
-        ledger.put(key, due.final_through)
+        bookmarks.set_final_through(ledger, feed.name, due.final_through)
     return cycles
 
 
@@ -66,23 +64,23 @@ def withdraw_early_finals(config: Config, ledger: Ledger, now: float) -> None:
 
     Call inside a transaction, while the events still have their false times.
     """
-    feeds = config.feeds
+    for event in outbox.cycle_events_after(ledger, now):
+        feed = config.feeds.get(event.body["feed"])
+        if event.body["event"] == "cycle_final" and not _is_final(feed, event.valid_time, now):
+            outbox.withdraw(ledger, event.id)
 
-    def is_final(name: str, cycle: int) -> bool:
-        feed = feeds.get(name)
-        return cycle + (feed.final_after(cycle) if feed and feed.due(cycle) else 0) <= now
+    first_run = min(bookmarks.first_run(ledger) or 0, now)
+    for name, final_through in bookmarks.all_final_through(ledger).items():
+        feed = config.feeds.get(name)
+        surely_final = now - feed.horizon if feed else now
+        bookmarks.set_final_through(ledger, name, min(final_through, max(surely_final, first_run)))
+        for cycle in milestones.final_cycles(ledger, name, after=surely_final):
+            if not _is_final(feed, cycle, now):
+                milestones.forget_final(ledger, name, cycle)
 
-    for key, text in ledger.execute("SELECT id, body FROM events WHERE time > ? AND file IS NULL", now).fetchall():
-        body = json.loads(text)
-        if body["event"] == "cycle_final" and not is_final(body["feed"], int(parse_time(body["time"], now))):
-            ledger.execute("DELETE FROM outbox WHERE event = ?", key)
-            ledger.execute("DELETE FROM events WHERE id = ?", key)
-    for (key,) in ledger.execute("SELECT key FROM meta WHERE key LIKE 'final_through %'").fetchall():
-        name = key.removeprefix("final_through ")
-        all_final_until = now - feeds[name].horizon if name in feeds else now
-        first_run = min(ledger.get("first_run") or 0, now)
-        ledger.put(key, min(ledger.get(key), max(all_final_until, first_run)))
-        finals = "FROM milestones WHERE feed = ? AND event = 'cycle_final'"
-        for (cycle,) in ledger.execute(f"SELECT cycle {finals} AND cycle > ?", name, all_final_until).fetchall():
-            if not is_final(name, cycle):
-                ledger.execute(f"DELETE {finals} AND cycle = ?", name, cycle)
+
+def _is_final(feed: Feed | None, cycle: int, now: float) -> bool:
+    """Of a feed that has since been removed or changed, a cycle counts as final once its time has come."""
+    if feed is None or not feed.due(cycle):
+        return cycle <= now
+    return cycle + feed.final_after(cycle) <= now

@@ -54,7 +54,7 @@ class Examined:
     seconds: float = 0
 
 
-def condemn(error: WorkerDied) -> BadFile:
+def refusal_after_strikes(error: WorkerDied) -> BadFile:
     """The refusal for a file that has cost too many workers."""
     reason = Reason.DECODER_HANG if isinstance(error, WorkerHung) else Reason.DECODER_CRASH
     return BadFile(reason, f"{error}, {STRIKES} times in a row with this file")

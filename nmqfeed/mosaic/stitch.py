@@ -50,22 +50,22 @@ class Mosaic:
     """Parts as one product, whose planes are put together when they are asked for.
 
     Several tiles make the whole grid, as one does with `stitch`.
-    With `gaps`, the caller vouches that the parts are of one cycle, and tiles may differ in what they hold.
+    With `one_cycle`, the caller vouches that the parts are of one cycle, and tiles may differ in what they hold.
     """
 
     def __init__(
-        self, parts: Sequence[Part], *, stitch: bool = False, box: Box | None = None, gaps: bool = False
+        self, parts: Sequence[Part], *, stitch: bool = False, box: Box | None = None, one_cycle: bool = False
     ) -> None:
         headers = [part.header for part in parts]
         first = headers[0]
-        valid = joining.common_time(headers, one_cycle=gaps)
+        valid = joining.common_time(headers, one_cycle=one_cycle)
         grid = joining.grid_to_fill(headers, stitch=stitch)
         geometry = placement.whole_grid(grid) if grid else first.geometry
         if box:
             geometry = box.cut(geometry)
         heights = joining.volume_heights(parts)
         self._layers = joining.by_layer(parts)
-        gap_warnings = joining.check_layers(self._layers, allow_gaps=gaps)
+        gap_warnings = joining.check_layers(self._layers, allow_gaps=one_cycle)
 
         self._codings = []
         for name in joining.field_names(parts):

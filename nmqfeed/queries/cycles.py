@@ -10,7 +10,7 @@ from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.queries.answers import CyclePage, Period
 from nmqfeed.queries.choices import RECENT, checked_period
 from nmqfeed.queries.errors import BadQuestion
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import bookmarks, files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Version
 from nmqfeed.util.times import iso
@@ -58,7 +58,7 @@ def judge_tile(ledger: Ledger, feed: Feed, tile: str, *, cycle: int, now: float,
 
 def recent_cycles(ledger: Ledger, feed: Feed, now: float) -> list[CycleStatus]:
     """The last hour, or back to a final cycle if that is longer. Nothing can be missing from before the first run."""
-    first_run = ledger.get("first_run")
+    first_run = bookmarks.first_run(ledger)
     if first_run is None:
         return []
     span = max(RECENT, feed.horizon + shortest_cadence([feed]))

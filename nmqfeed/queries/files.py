@@ -28,7 +28,7 @@ def archived_file(version: Version) -> ArchivedFile:
     )
 
 
-def describe_file(version: Version) -> Json:
+def file_json(version: Version) -> Json:
     """The part of an event's body that describes its file, in the same words as the API."""
     return to_json(archived_file(version))
 

@@ -8,7 +8,7 @@ from nmqfeed.queries.answers import FeedHealth, TileHealth
 from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import judge_tile
 from nmqfeed.queries.feeds import newest_valid_time
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import bookmarks, files
 from nmqfeed.store.ledger.connection import Ledger
 
 MOST_INCOMPLETE_CYCLES = 3
@@ -16,7 +16,7 @@ MOST_INCOMPLETE_CYCLES = 3
 
 def answerable_since(ledger: Ledger, *, running_since: float, now: float) -> float:
     """The service's first run, before which nothing can be missing."""
-    first_run: float = ledger.get("first_run") or now
+    first_run: float = bookmarks.first_run(ledger) or now
     if first_run > now:  # dated by a clock that ran ahead; nothing would be owed until then
         return running_since
     return first_run

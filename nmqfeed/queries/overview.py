@@ -6,7 +6,7 @@ from nmqfeed.config import Config
 from nmqfeed.queries.answers import FeedOverview, Overview
 from nmqfeed.queries.arrivals import last_arrival
 from nmqfeed.queries.feeds import newest_valid_time
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import bookmarks, files
 from nmqfeed.store.ledger.connection import Ledger
 
 
@@ -20,7 +20,7 @@ def overview(ledger: Ledger, config: Config, now: float) -> Overview:
         )
         for feed in config.feeds.values()
     ]
-    return Overview(now=now, first_run=ledger.get("first_run"), feeds=feeds)
+    return Overview(now=now, first_run=bookmarks.first_run(ledger), feeds=feeds)
 
 
 def _products(ledger: Ledger, feed: Feed, catalog: Catalog) -> dict[str, ProductType]:

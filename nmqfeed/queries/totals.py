@@ -2,14 +2,15 @@
 
 from nmqfeed.queries.answers import QuarantinePage, StoreTotals
 from nmqfeed.store import quarantine
+from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
 
 
 def store_totals(ledger: Ledger) -> StoreTotals:
     quarantine_files, quarantine_bytes = quarantine.totals(ledger)
     return StoreTotals(
-        archive_files=ledger.get("archive_files"),
-        archive_bytes=ledger.get("archive_bytes"),
+        archive_files=files.count_on_disk(ledger),
+        archive_bytes=files.bytes_on_disk(ledger),
         quarantine_files=quarantine_files,
         quarantine_bytes=quarantine_bytes,
     )

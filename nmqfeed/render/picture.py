@@ -40,7 +40,7 @@ def picture(
         if not parts.parts:
             offered = ", ".join(f"{level:g}" for level in sorted(parts.offered_heights))
             raise Incompatible(f"there is no level at {height:g} m; there are {offered}")
-        mosaic = Mosaic(parts.parts, stitch=stitch, box=box, gaps=one_cycle)
+        mosaic = Mosaic(parts.parts, stitch=stitch, box=box, one_cycle=one_cycle)
         variable = mosaic.header.variables[0]
         values = value_range(part for part in parts.parts if part.variable.name == variable.name)
         image = _compose(mosaic, palettes.choose(variable, values), width)

@@ -4,7 +4,7 @@ import pytest
 
 from nmqfeed.queries.answers import Period
 from nmqfeed.queries.errors import BadQuestion, NotFound
-from nmqfeed.queries.files import BEFORE_ALL_FILES, describe_file, file_page, latest_file
+from nmqfeed.queries.files import BEFORE_ALL_FILES, file_json, file_page, latest_file
 from nmqfeed.queries.json_forms import to_json
 from nmqfeed.queries.pictures import Subject, choose_subject, plan
 from nmqfeed.store.ledger import files
@@ -38,7 +38,7 @@ def test_pages_of_files(records, limit, superseded, sizes):
 def test_a_file_has_a_url_until_it_expires(records, expired, url):
     records.add("a b")
     version = files.by_id(records.ledger, 1)._replace(expired=expired)
-    assert describe_file(version)["url"] == url
+    assert file_json(version)["url"] == url
 
 
 @pytest.mark.parametrize(

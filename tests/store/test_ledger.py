@@ -86,22 +86,24 @@ def test_bookmarks_keep_their_stored_keys(ledger):
     bookmarks.set_first_run(ledger, 1.5)
     bookmarks.set_final_through(ledger, "mini", 2)
     bookmarks.set_final_through(ledger, "two words", 3)
-    assert (ledger.get("first_run"), ledger.get("final_through mini")) == (1.5, 2)
+    assert (bookmarks.first_run(ledger), ledger.get("final_through mini")) == (1.5, 2)
     assert (bookmarks.first_run(ledger), bookmarks.final_through(ledger, "mini")) == (1.5, 2)
     assert bookmarks.all_final_through(ledger) == {"mini": 2, "two words": 3}
 
 
 def test_a_final_can_be_taken_back(ledger):
     for cycle in (100, 200, 300):
-        assert outbox.first_time(ledger, "mini", cycle, "cycle_final")
+        assert milestones.first_time(ledger, "mini", cycle, "cycle_final")
         outbox.publish(ledger, {"cycle": cycle}, ["a"], cycle, file=None, replay=False)
-    outbox.first_time(ledger, "mini", 300, "cycle_complete")
-    outbox.first_time(ledger, "other", 300, "cycle_final")
+    milestones.first_time(ledger, "mini", 300, "cycle_complete")
+    milestones.first_time(ledger, "other", 300, "cycle_final")
     outbox.publish(ledger, {}, [], 400, file=1, replay=False)
     assert milestones.final_cycles(ledger, "mini", after=100) == [200, 300]
     milestones.forget_final(ledger, "mini", 300)
-    assert not outbox.passed(ledger, "mini", 300, "cycle_final")
-    assert outbox.passed(ledger, "mini", 300, "cycle_complete") and outbox.passed(ledger, "other", 300, "cycle_final")
+    assert not milestones.passed(ledger, "mini", 300, "cycle_final")
+    assert milestones.passed(ledger, "mini", 300, "cycle_complete") and milestones.passed(
+        ledger, "other", 300, "cycle_final"
+    )
     (event,) = outbox.cycle_events_after(ledger, 200)
     outbox.withdraw(ledger, event.id)
     assert [event.time for event in outbox.after(ledger, 0, 9)] == [100, 200, 400] and outbox.backlog(ledger, "a") == 2

@@ -1,4 +1,4 @@
-"""Take back rows of `milestones`, so that their cycles are announced again. `outbox.first_time` adds the rows."""
+"""Which tiles and cycles have been announced, so that none is announced twice."""
 
 from nmqfeed.store.ledger.connection import Ledger
 
@@ -11,3 +11,13 @@ def final_cycles(ledger: Ledger, feed: str, *, after: float) -> list[int]:
 
 def forget_final(ledger: Ledger, feed: str, cycle: int) -> None:
     ledger.execute("DELETE FROM milestones WHERE feed = ? AND event = 'cycle_final' AND cycle = ?", feed, cycle)
+
+
+def first_time(ledger: Ledger, feed: str, cycle: int, event: str, tile: str = "") -> bool:
+    """True once for each milestone of a cycle."""
+    inserted = ledger.execute("INSERT OR IGNORE INTO milestones VALUES (?, ?, ?, ?)", feed, cycle, event, tile)
+    return inserted.rowcount == 1
+
+
+def passed(ledger: Ledger, feed: str, cycle: int, event: str) -> bool:
+    return bool(ledger.value("SELECT 1 FROM milestones WHERE feed = ? AND cycle = ? AND event = ?", feed, cycle, event))

@@ -65,16 +65,6 @@ def publish(
         ledger.insert("outbox", subscriber=subscriber, event=key)
 
 
-def first_time(ledger: Ledger, feed: str, cycle: int, event: str, tile: str = "") -> bool:
-    """True once for each milestone of a cycle."""
-    inserted = ledger.execute("INSERT OR IGNORE INTO milestones VALUES (?, ?, ?, ?)", feed, cycle, event, tile)
-    return inserted.rowcount == 1
-
-
-def passed(ledger: Ledger, feed: str, cycle: int, event: str) -> bool:
-    return bool(ledger.value("SELECT 1 FROM milestones WHERE feed = ? AND cycle = ? AND event = ?", feed, cycle, event))
-
-
 def _events(ledger: Ledger, rest: str, *parameters: object) -> list[Event]:
     rows = ledger.execute(f"SELECT id, time, file, body FROM {rest}", *parameters)
     return [Event(key, time, file, json.loads(body)) for key, time, file, body in rows]
