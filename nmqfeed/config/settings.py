@@ -11,11 +11,10 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_validator, mod
 from nmqfeed.catalog import Catalog, fold, tile_name
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.catalog.products import GROUPS
+from nmqfeed.config.address import LOOPBACK, Address, parse_address
 from nmqfeed.config.feeds import FeedSettings, GridSettings, find_product
 from nmqfeed.config.subscribers import SUBSCRIBER_TYPES, Subscriber
 from nmqfeed.config.values import (
-    LOOPBACK,
-    Address,
     Duration,
     End,
     Interval,
@@ -28,7 +27,6 @@ from nmqfeed.config.values import (
     Size,
     Start,
     not_among,
-    parse_address,
 )
 from nmqfeed.layout import Layout
 from nmqfeed.util.times import DAY

@@ -1,94 +1,21 @@
 """The section `subscribers`."""
 
 import re
-from collections.abc import Mapping
-from datetime import UTC, datetime
 from pathlib import PurePosixPath
-from string import Formatter
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from nmqfeed.catalog.products import Target
+from nmqfeed.config.address import MAX_PORT
 from nmqfeed.config.feed_types import check_feed_type
 from nmqfeed.config.secrets import VARIABLE_NAME, Confidential, Secret, SecretError, reveal
-from nmqfeed.config.values import (
-    MAX_PORT,
-    Format,
-    Interval,
-    Location,
-    Lower,
-    Program,
-    Section,
-    Several,
-    not_among,
-    program_path,
-)
+from nmqfeed.config.templates import Template
+from nmqfeed.config.values import Format, Interval, Location, Lower, Program, Section, Several, program_path
 
 EventName = Literal["file_archived", "file_revised", "tile_complete", "cycle_complete", "cycle_final"]
-TEMPLATE_FIELDS = (
-    "time",
-    "event",
-    "feed",
-    "state",
-    "grid",
-    "tile",
-    "product",
-    "format",
-    "level",
-    "name",
-    "path",
-    "archive_path",
-)
 _HEADER_NAME = re.compile(r"[\w-]+")
-
-
-def fill(template: str, values: Mapping[str, Any], time: datetime) -> str:
-    """A field that an event lacks is empty. `{time}` is ISO 8601 unless it has a strftime format."""
-    pieces = []
-    for literal, field, spec, _ in Formatter().parse(template):
-        pieces.append(literal)
-        if field is not None:
-            pieces.append(_fill_field(field, spec or "", values, time))
-    return "".join(pieces)
-
-
-def _fill_field(field: str, spec: str, values: Mapping[str, Any], time: datetime) -> str:
-    if field not in TEMPLATE_FIELDS:
-        raise ValueError(not_among(field, "template field", TEMPLATE_FIELDS) + "; write {{ and }} for braces")
-    if field == "time":
-        return format(time, spec or "%Y-%m-%dT%H:%M:%SZ")
-    value = values.get(field)
-    return format("" if value is None else str(value), spec)
-
-
-def names_one_time(template: str) -> bool:
-    """Whether no two valid times can give the same text."""
-    if "{name}" in template or "{archive_path}" in template:  # each holds the valid time
-        return True
-    time = datetime(2011, 3, 15, 1, 10, 10, tzinfo=UTC)
-    # Each differs in one part, and some only in ways that a weekday or a twelve-hour clock would not show.
-    others = (
-        time.replace(year=2012),
-        time.replace(month=11),
-        time.replace(day=16),
-        time.replace(day=22),
-        time.replace(hour=2),
-        time.replace(hour=13),
-        time.replace(minute=11),
-        time.replace(second=11),
-    )
-    return all(fill(template, {}, other) != fill(template, {}, time) for other in others)
-
-
-def _check_template(text: str) -> str:
-    """Filling it in once brings out any unknown field or bad format."""
-    fill(text, {}, datetime.fromtimestamp(0, UTC))
-    return text
-
-
-Template = Annotated[str, AfterValidator(_check_template)]
 
 
 class Subscriber(Section):

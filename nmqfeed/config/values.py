@@ -3,11 +3,10 @@
 import difflib
 import os
 import re
-import socket
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
@@ -16,17 +15,7 @@ from nmqfeed.util.times import parse_time
 from nmqfeed.util.units import parse_duration, parse_size
 
 T = TypeVar("T")
-
-MAX_PORT = 65535
-LOOPBACK = "127.0.0.1"
 _MAX_LISTED = 25
-_ADDRESS = re.compile(
-    r"""
-    (?: (?: \[ (?P<ipv6> [0-9a-fA-F:.]+ ) \] | (?P<host> [\w.-]* ) ) : )?
-    (?P<port> \d{1,5} )
-    """,
-    re.VERBOSE,
-)
 _HOURS = re.compile(r"\d\s*h", re.IGNORECASE)
 _CAPITAL_M = re.compile(r"(?<=\d)\s*M(?![A-Za-z])")
 
@@ -63,38 +52,6 @@ class Section(BaseModel):
             if key not in keys:
                 raise ValueError(not_among(key, "key", keys))
         return {key: value for key, value in tidy.items() if value is not None}
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    @property
-    def _is_ipv6(self) -> bool:
-        return ":" in self.host
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if self._is_ipv6 else f"{self.host}:{self.port}"
-
-    def listen(self) -> socket.socket:
-        try:
-            return socket.create_server(self, family=socket.AF_INET6 if self._is_ipv6 else socket.AF_INET)
-        except OSError as error:
-            # create_server's own text repeats the address. A host that is not found has a negative number, and
-            # the system has no text for that.
-            number = error.errno or 0
-            cause = os.strerror(number) if number > 0 else error.strerror
-            raise OSError(error.errno, f"cannot listen on {self}: {cause}") from None
-
-
-def parse_address(value: object) -> Address:
-    """`HOST:PORT`, `[IPV6]:PORT`, or a port alone, which is on loopback."""
-    found = _ADDRESS.fullmatch(str(value).strip())
-    if not found or int(found["port"]) > MAX_PORT:
-        raise ValueError(
-            f"{value!r} is not an address: write HOST:PORT, like 127.0.0.1:9388, with a port up to {MAX_PORT}"
-        )
-    return Address(found["ipv6"] or found["host"] or LOOPBACK, int(found["port"]))
 
 
 def _path(value: object, info: ValidationInfo) -> Path:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nmqfeed.config import Config, ConfigError, load
-from nmqfeed.config.values import Address
+from nmqfeed.config.address import Address
 from nmqfeed.daemon import log_lines
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.daemon.expiry import Expirer

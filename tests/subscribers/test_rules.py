@@ -9,7 +9,7 @@ import pytest
 from nmqfeed.check import subscribers as checking
 from nmqfeed.config import ConfigError, load
 from nmqfeed.config.feed_types import BITS, check_feed_type
-from nmqfeed.config.subscribers import names_one_time
+from nmqfeed.config.templates import names_one_time
 from nmqfeed.store.ledger import outbox
 from nmqfeed.subscribers.event_files import files_of
 from nmqfeed.subscribers.parcel import Undeliverable

@@ -4,7 +4,8 @@ import asyncio
 import json
 
 from nmqfeed.config.secrets import Secret
-from nmqfeed.config.subscribers import TEMPLATE_FIELDS, CommandSubscriber, fill
+from nmqfeed.config.subscribers import CommandSubscriber
+from nmqfeed.config.templates import TEMPLATE_FIELDS, fill
 from nmqfeed.subscribers.parcel import Failed, Parcel
 from nmqfeed.subscribers.programs import Program, inherited_environment
 from nmqfeed.util.times import to_datetime

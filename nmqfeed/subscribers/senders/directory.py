@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nmqfeed.bulk import export
-from nmqfeed.config.subscribers import DirectorySubscriber, fill, names_one_time
+from nmqfeed.config.subscribers import DirectorySubscriber
+from nmqfeed.config.templates import fill, names_one_time
 from nmqfeed.formats.model import BadFile, Incompatible
 from nmqfeed.ingest.announcer import selection
 from nmqfeed.store.ledger import newest

@@ -2,7 +2,8 @@
 
 import os
 
-from nmqfeed.config.subscribers import LdmSubscriber, fill
+from nmqfeed.config.subscribers import LdmSubscriber
+from nmqfeed.config.templates import fill
 from nmqfeed.store.records import Version
 from nmqfeed.subscribers.parcel import Failed, Parcel, Undeliverable
 from nmqfeed.subscribers.programs import Program, inherited_environment
