@@ -10,6 +10,7 @@ from benchmarks.common import NMQFEED, Daemon, configure, measure, scratch
 from nmqfeed.catalog.products import NMQ_PRODUCTS, STORM_FIELDS
 from nmqfeed.config import load
 from nmqfeed.queries.cycles import recent_cycles
+from nmqfeed.queries.json_forms import to_json
 from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series
@@ -73,7 +74,7 @@ def ask(work: Path, days: int) -> dict[str, float]:
 
     def status() -> object:
         with Ledger(config.data_dir) as ledger:
-            return [cycle.to_json() for cycle in recent_cycles(ledger, config.feeds["nmq"], time.time())]
+            return [to_json(cycle) for cycle in recent_cycles(ledger, config.feeds["nmq"], time.time())]
 
     seconds, started = {"recent status": typical(status)}, time.perf_counter()
     with Daemon(path) as daemon:

@@ -3,13 +3,12 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from nmqfeed.catalog.feed import Feed, cycle_of
 from nmqfeed.completeness.radars import Radars, RadarUse, judge_radars
 from nmqfeed.completeness.versions import coverage, current_versions, first_live, lacking_levels, revisions
 from nmqfeed.store.records import Version
-from nmqfeed.util.times import iso, iso_or_none
 
 State = Literal["complete", "pending", "partial", "missing"]
 Timeliness = Literal["on_time", "delayed", "late"]
@@ -50,29 +49,6 @@ class TileStatus:
         names = (timing.product for timing in self.timings if timing.timeliness == timeliness)
         return list(dict.fromkeys(names))
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "tile": self.tile,
-            "state": self.state,
-            "final": self.final,
-            "expected": len(self.expected),
-            "received": self.received,
-            "missing": self.missing,
-            "late": self.products("late"),
-            "delayed": self.products("delayed"),
-            "revised": self.revised,
-            "overdue": self.overdue,
-            "missing_levels": self.missing_levels,
-            "extra": self.extra,
-            "deadline": iso(self.deadline),
-            "final_at": iso(self.final_at),
-            "covered": self.covered,
-            "canadian": self.radars.canadian,
-            "canadian_valid_time": iso_or_none(self.radars.canadian_valid_time),
-            "radars": self.radars.counts,
-            "dropped_radars": self.radars.dropped,
-        }
-
 
 @dataclass(frozen=True, slots=True)
 class CycleStatus:
@@ -87,15 +63,6 @@ class CycleStatus:
     @property
     def final(self) -> bool:
         return all(tile.final for tile in self.tiles)
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "feed": self.feed.name,
-            "time": iso(self.time),
-            "state": self.state,
-            "final": self.final,
-            "tiles": [tile.to_json() for tile in self.tiles],
-        }
 
 
 def timeliness_of(arrival: float, *, deadline: float, grace: float) -> Timeliness:

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from nmqfeed import __version__
 from nmqfeed.completeness.report_row import ReportRow
-from nmqfeed.completeness.rules import CycleStatus
+from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.queries import answers
 from nmqfeed.store.ledger.outbox import Removed
 from nmqfeed.util.times import iso, iso_or_none
@@ -23,7 +23,39 @@ def to_json(answer: object) -> Json:
     raise TypeError(f"{type(answer).__name__} has no JSON form")
 
 
-to_json.register(CycleStatus, CycleStatus.to_json)
+@to_json.register
+def _cycle(cycle: CycleStatus) -> Json:
+    return {
+        "feed": cycle.feed.name,
+        "time": iso(cycle.time),
+        "state": cycle.state,
+        "final": cycle.final,
+        "tiles": [_tile(tile) for tile in cycle.tiles],
+    }
+
+
+def _tile(tile: TileStatus) -> Json:
+    return {
+        "tile": tile.tile,
+        "state": tile.state,
+        "final": tile.final,
+        "expected": len(tile.expected),
+        "received": tile.received,
+        "missing": tile.missing,
+        "late": tile.products("late"),
+        "delayed": tile.products("delayed"),
+        "revised": tile.revised,
+        "overdue": tile.overdue,
+        "missing_levels": tile.missing_levels,
+        "extra": tile.extra,
+        "deadline": iso(tile.deadline),
+        "final_at": iso(tile.final_at),
+        "covered": tile.covered,
+        "canadian": tile.radars.canadian,
+        "canadian_valid_time": iso_or_none(tile.radars.canadian_valid_time),
+        "radars": tile.radars.counts,
+        "dropped_radars": tile.radars.dropped,
+    }
 
 
 @to_json.register
@@ -64,7 +96,7 @@ def _tile_detail(detail: answers.TileDetail) -> Json:
         "feed": detail.feed.name,
         "grid": detail.feed.grid.name,
         "time": iso(detail.cycle),
-        **detail.status.to_json(),
+        **_tile(detail.status),
         "radar_ids": detail.status.radars.by_network,
         "files": [_file_detail(file) for file in detail.files],
     }

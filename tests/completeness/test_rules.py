@@ -19,7 +19,7 @@ DEADLINE, FINAL = T0 + 600, T0 + 2400
 
 def cycles(site, now, start=T0, end=T0):
     with Ledger(site.data) as ledger:
-        return [cycle.to_json() for cycle in cycles_in_range(ledger, list(site.config.feeds.values()), start, end, now)]
+        return [to_json(cycle) for cycle in cycles_in_range(ledger, list(site.config.feeds.values()), start, end, now)]
 
 
 def tile(site, now, number=1, cycle=T0):
