@@ -1,54 +1,130 @@
-"""Find where the next product starts, when the one before cannot be trusted to say."""
+"""Find how far a product can reach, and where the next one starts when the one before cannot be trusted to say."""
 
 import os
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from nmqfeed.decoding import framing
-from nmqfeed.decoding.inflate import GZIP_MAGIC, Gzip
+from nmqfeed.decoding import framing, lookalikes
+from nmqfeed.decoding.inflate import GZIP_MAGIC, Gzip, resembles_gzip
 from nmqfeed.formats.model import BadFile
 from nmqfeed.formats.registry import FORMATS
-from nmqfeed.formats.stream import HEAD_BYTES
+from nmqfeed.formats.stream import HEAD_BYTES, Span
 
-_MARKS = {GZIP_MAGIC: 0, framing.NOAAPORT_START: 0} | {mark: at for f in FORMATS for mark, at in f.MARKS.items()}
-_REACH = max(at + len(mark) for mark, at in _MARKS.items())
+# Bytes that suggest the start of a product, and how far into it they stand.
+_MARKS = {GZIP_MAGIC: 0, framing.NOAAPORT_START: 0} | {
+    mark: depth for format in FORMATS for mark, depth in format.MARKS.items()
+}
+_MARK_REACH = max(depth + len(mark) for mark, depth in _MARKS.items())
 _MAX_FALSE_STARTS = 100_000  # a file made of marks must not cost minutes
+_FIRST_WINDOW = 1 << 12
+_LARGEST_WINDOW = 1 << 20
+_STORED_BLOCK_HEADER = 4  # in deflate: a 16-bit length and its complement
+
+
+class Candidate(NamedTuple):
+    """A part of a file that should hold one product."""
+
+    offset: int  # of its frame
+    frame: framing.Frame
+    body: Span  # from behind the frame, as far as the product can reach
+    gzipped: bool
+
+    @property
+    def keep_from(self) -> int:
+        """Where the bytes to be archived start.
+
+        GRIB tools read past a WMO wrapper, so it stays. No tool reads past pqact's record, or into a wrapped gzip.
+        """
+        if self.gzipped:
+            return self.body.start
+        if self.frame.metadata:
+            return self.offset + self.frame.metadata.length
+        return self.offset
+
+
+def find_candidate(rest: Span, frame: framing.Frame) -> Candidate:
+    """The candidate at the start of `rest`, where `frame` was read."""
+    body = rest.skipping(frame.length)
+    if frame.metadata:
+        # After a failed write the record's length is wrong, so it counts only if another record stands there.
+        following = rest.skipping(frame.metadata.length + frame.metadata.size)
+        if framing.read_frame(following).metadata:
+            body = body.stopping_at(following.start)
+    head = body.head(lookalikes.HEAD_BYTES)
+    gzipped = resembles_gzip(head)
+    if not gzipped and not lookalikes.package(head):
+        # With no checksum to give it away, a cut-off product would take the next one's bytes for its cells.
+        body = body.stopping_at(next_start(body.skipping(1), in_gzip=False))
+    return Candidate(offset=rest.start, frame=frame, body=body, gzipped=gzipped)
 
 
 def begins_product(head: bytes) -> bool:
-    head = head[framing.wmo_frame(head).length :]
-    return any(format.begins(head) for format in FORMATS)
+    """Whether an uncompressed product surely starts here, in a WMO wrapper or not."""
+    unwrapped = head[framing.wmo_frame(head).length :]
+    return any(format.begins(unwrapped) for format in FORMATS)
 
 
-def next_start(descriptor: int, offset: int, stop: int, *, in_gzip: bool) -> int:
-    """The first place from `offset` on where a product surely starts, or `stop`."""
-    window, false_starts = 1 << 12, 0
-    while offset < stop and false_starts < _MAX_FALSE_STARTS:
-        data = os.pread(descriptor, min(window + _REACH, stop - offset), offset)
-        first = window
-        for mark, at in _MARKS.items():
-            found = data.find(mark, at)
-            while 0 <= found < first + at and false_starts < _MAX_FALSE_STARTS:
-                if _starts_product(descriptor, offset + found - at, stop, in_gzip):
-                    first = found - at
-                else:
-                    false_starts += 1
-                    found = data.find(mark, found + 1)
-        if first < window:
-            return offset + first
-        offset, window = offset + window, min(2 * window, 1 << 20)
-    return stop
+def open_gzip(span: Span, limit: int) -> Gzip:
+    """The inflated bytes of `span`, up to the first member that is another product."""
+    return Gzip(span, limit, begins_product)
 
 
-def _starts_product(descriptor: int, offset: int, stop: int, in_gzip: bool) -> bool:
-    head = os.pread(descriptor, min(HEAD_BYTES, stop - offset), offset)
-    lead = framing.wmo_frame(head).length
-    if head[lead:].startswith(GZIP_MAGIC):
+def next_start(span: Span, *, in_gzip: bool) -> int:
+    """The first place in `span` where a product surely starts, or its end. `in_gzip`: it begins inside a gzip."""
+    false_starts = 0
+    for window in _windows(span):
+        # A mark can stand beyond the window in which its product starts.
+        data = span.starting_at(window.start).head(len(window) + _MARK_REACH)
+        for suspect in _suspects(data, len(window)):
+            offset = window.start + suspect
+            if _starts_product(span.starting_at(offset), in_gzip):
+                return offset
+            false_starts += 1
+            if false_starts == _MAX_FALSE_STARTS:
+                return span.stop
+    return span.stop
+
+
+def _windows(span: Span) -> Iterator[range]:
+    """Ever longer stretches of the span, so that a file of many small products is not read many times over."""
+    start = span.start
+    size = _FIRST_WINDOW
+    while start < span.stop:
+        yield range(start, start + size)
+        start += size
+        size = min(2 * size, _LARGEST_WINDOW)
+
+
+def _suspects(data: bytes, count: int) -> list[int]:
+    """The places, among the first `count`, where a mark suggests that a product starts. In order."""
+    places = []
+    for mark, depth in _MARKS.items():
+        found = data.find(mark, depth)
+        while 0 <= found < count + depth:
+            places.append(found - depth)
+            found = data.find(mark, found + 1)
+    return sorted(places)
+
+
+def _starts_product(span: Span, in_gzip: bool) -> bool:
+    head = span.head(HEAD_BYTES)
+    wrapper = framing.wmo_frame(head)
+    if head.startswith(GZIP_MAGIC, wrapper.length):
+        stream = open_gzip(span.skipping(wrapper.length), limit=0)
         try:
-            return begins_product(Gzip(descriptor, offset + lead, stop, 0, begins_product).peek(HEAD_BYTES))
+            return begins_product(stream.peek(HEAD_BYTES))
         except BadFile:
             return False
-    if in_gzip and offset >= 4:
-        # Deflate can store bytes as they are, behind a length and its complement. That is not a new product.
-        before = os.pread(descriptor, 4, offset - 4)
-        if int.from_bytes(before[:2]) ^ int.from_bytes(before[2:]) == 0xFFFF:
-            return False
+    if in_gzip and _is_stored_block(span):
+        return False
     return begins_product(head)
+
+
+def _is_stored_block(span: Span) -> bool:
+    """Deflate can store bytes as they are, behind a length and its complement. That is not a new product."""
+    if span.start < _STORED_BLOCK_HEADER:
+        return False
+    before = os.pread(span.descriptor, _STORED_BLOCK_HEADER, span.start - _STORED_BLOCK_HEADER)
+    length = int.from_bytes(before[:2])
+    complement = int.from_bytes(before[2:])
+    return length ^ complement == 0xFFFF

@@ -4,26 +4,43 @@ import re
 from typing import NamedTuple
 
 from nmqfeed.formats.model import text
+from nmqfeed.formats.stream import Span
 from nmqfeed.pqact import METADATA_BYTES, Metadata, parse_metadata
 
-HEAD_BYTES = METADATA_BYTES
 NOAAPORT_START = b"\x01\r\r\n"
 NOAAPORT_END = b"\r\r\n\x03"
-_WMO = re.compile(rb"(?:\x01\r\r\n\d{3,5} ?\r\r\n)?([A-Z]{4}\d\d [A-Z]{4} \d{6}(?: [A-Z]{3})?)\r\r\n")
+_WMO_WRAPPER = re.compile(
+    rb"(?:\x01\r\r\n\d{3,5} ?\r\r\n)?"  # NOAAPort's start and sequence number
+    rb"(?P<heading>[A-Z]{4}\d\d [A-Z]{4} \d{6}(?: [A-Z]{3})?)\r\r\n"  # as in YAUS16 KWNR 262024
+)
 
 
 class Frame(NamedTuple):
-    length: int = 0  # of what stands before the product
+    """What stands before a product: pqact's record, a WMO wrapper, both in that order, or nothing."""
+
+    length: int = 0
     product_id: str | None = None
     metadata: Metadata | None = None
 
 
 def wmo_frame(head: bytes) -> Frame:
-    found = _WMO.match(head)
-    return Frame(found.end(), text(found[1])) if found else Frame()
+    wrapper = _WMO_WRAPPER.match(head)
+    if wrapper is None:
+        return Frame()
+    return Frame(length=wrapper.end(), product_id=text(wrapper["heading"]))
 
 
-def frame(head: bytes) -> Frame:
-    if metadata := parse_metadata(head):
-        return Frame(metadata.length + wmo_frame(head[metadata.length :]).length, metadata.product_id, metadata)
-    return wmo_frame(head)
+def read_frame(span: Span) -> Frame:
+    head = span.head(METADATA_BYTES)
+    record = parse_metadata(head)
+    if record is None:
+        return wmo_frame(head)
+    wrapper = wmo_frame(head[record.length :])
+    return Frame(length=record.length + wrapper.length, product_id=record.product_id, metadata=record)
+
+
+def after_trailer(span: Span) -> int:
+    """The start of `span`, or the place behind NOAAPort's closing bytes if they stand there."""
+    if span.head(len(NOAAPORT_END)) == NOAAPORT_END:
+        return span.start + len(NOAAPORT_END)
+    return span.start

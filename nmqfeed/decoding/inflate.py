@@ -1,92 +1,112 @@
-"""A product's bytes from part of a file, gzipped or not."""
+"""The two kinds of stream: a product as it stands in the file, and a gzipped one."""
 
-import os
 from collections.abc import Callable
 
 from zlib_ng import zlib_ng  # on mosaics, with their long runs, twice as fast as ISA-L
 
 from nmqfeed.formats.model import BadFile, Reason
-from nmqfeed.formats.stream import HEAD_BYTES, IsPadding, Stream, ZlibError
+from nmqfeed.formats.stream import HEAD_BYTES, IsPadding, Span, Stream, ZlibError
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
 GZIP_WBITS = 31
+_FETCH_BYTES = 1 << 18
+_MAX_TRAILING_ZEROS = 1 << 16
 
 
-def _inflater() -> "zlib_ng._ZlibDecompressor":
-    """The class behind the gzip modules. Unlike decompressobj, it copies neither input nor output about."""
-    return zlib_ng._ZlibDecompressor(GZIP_WBITS)  # type: ignore[no-untyped-call]
+def resembles_gzip(head: bytes) -> bool:
+    """Whether a gzip starts here, even one that is cut off inside its magic number."""
+    return bool(head) and GZIP_MAGIC.startswith(head[: len(GZIP_MAGIC)])
 
 
 class Plain(Stream):
     def _pull(self, size: int) -> bytes:
-        return self._raw(size)
+        return self._fetch(size)
 
     def finish(self, is_padding: IsPadding) -> bool:
-        return self._only_padding(self._pull, is_padding)
+        return self._skip_padding(self._fetch, is_padding)
 
 
 class Gzip(Stream):
-    """Follows gzip members, but never into one that `begins_product`: that is the next product, appended."""
+    """Follows gzip members, but never into one that `begins_product`: that is the next product, appended.
 
-    def __init__(
-        self, descriptor: int, start: int, stop: int, limit: int, begins_product: Callable[[bytes], bool]
-    ) -> None:
-        super().__init__(descriptor, start, stop, limit)
-        self._begins_product = begins_product
-        self._member = _inflater()
-        self._done = False
+    While it is read, `end` is the end of the last whole member that belongs to the product.
+    """
+
+    def __init__(self, span: Span, limit: int, begins_product: Callable[[bytes], bool]) -> None:
+        super().__init__(span, limit)
         self.damaged = False  # the gzip itself is at fault, not what it holds
+        self._begins_product = begins_product
+        self._member = _new_member()
+        self._exhausted = False
+
+    def _pull(self, size: int) -> bytes:
+        data = self._inflate(size)
+        while not data and not self._exhausted:
+            data = self._open_next_member()
+        return data
+
+    def finish(self, is_padding: IsPadding) -> bool:
+        if not self._skip_padding(self._inflate, is_padding):
+            return False
+        self.end = self._skip_padding_members(is_padding)
+        trailing = self._rest.starting_at(self.end).head(_MAX_TRAILING_ZEROS)
+        if not any(trailing):
+            self.end += len(trailing)
+        return True
 
     def _inflate(self, size: int) -> bytes:
         """More of the current member; nothing once its checksum has passed."""
-        while not (self._done or self._member.eof):
-            starved = self._member.needs_input
-            raw = self._raw(1 << 18) if starved else b""
+        while not (self._exhausted or self._member.eof):
+            needs_input = self._member.needs_input
+            compressed = self._fetch(_FETCH_BYTES) if needs_input else b""
             try:
-                data = self._member.decompress(raw, size)
+                data = self._member.decompress(compressed, size)
             except ZlibError as error:
-                self.damaged, cause = True, str(error).rpartition(": ")[2]
-                if cause in ("incorrect data check", "incorrect length check"):
-                    raise BadFile(Reason.BAD_CHECKSUM, "the gzip checksum does not match the content") from None
-                raise BadFile(Reason.CORRUPT, f"the gzip data is damaged ({cause})") from None
+                self.damaged = True
+                raise _damage(error) from None
             if self._member.eof:
-                self._offset = self.end = self._offset - len(self._member.unused_data)
-            elif starved and not (raw or data):
+                self.end = self._rest.start - len(self._member.unused_data)
+                self._rest = self._rest.starting_at(self.end)
+            elif needs_input and not compressed and not data:
                 self.damaged = True
                 raise BadFile(Reason.TRUNCATED, "the gzip stream stops before its end")
             if data:
                 return data
         return b""
 
-    def _next_member(self) -> bytes | None:
-        """The first bytes of the next member, if there is one and it continues this product."""
-        end = self.end
-        if not self._done and end < self._stop and GZIP_MAGIC.startswith(os.pread(self._descriptor, 3, end)):
-            self._member = _inflater()
+    def _open_next_member(self) -> bytes:
+        """The first bytes of the next member, which may be empty. If none continues this product, it is exhausted."""
+        previous_end = self.end
+        if resembles_gzip(self._rest.head(len(GZIP_MAGIC))):
+            self._member = _new_member()
             head = self._inflate(HEAD_BYTES)
             if not self._begins_product(head):
                 return head
-        self.end, self._done = end, True
-        return None
+        self.end = previous_end
+        self._exhausted = True
+        return b""
 
-    def _pull(self, size: int) -> bytes:
-        data: bytes | None = self._inflate(size)
-        while data == b"":
-            data = self._next_member()
-        return data or b""
-
-    def finish(self, is_padding: IsPadding) -> bool:
-        if not self._only_padding(self._inflate, is_padding):
-            return False
+    def _skip_padding_members(self, is_padding: IsPadding) -> int:
+        """Where the members end that hold only padding: bgzip closes with an empty one."""
         end = self.end
-        try:  # bgzip closes with an empty member
-            while (head := self._next_member()) is not None:
-                self.unread = head
-                if not self._only_padding(self._inflate, is_padding):
+        try:
+            while not self._exhausted:
+                self.unread = self._open_next_member()
+                if not self._skip_padding(self._inflate, is_padding):
                     break
                 end = self.end
         except BadFile:
             pass  # whatever follows is judged on its own
-        zeros = os.pread(self._descriptor, min(1 << 16, self._stop - end), end)
-        self.end = end if any(zeros) else end + len(zeros)
-        return True
+        return end
+
+
+def _new_member() -> "zlib_ng._ZlibDecompressor":
+    """The class behind the gzip modules. Unlike decompressobj, it copies neither input nor output about."""
+    return zlib_ng._ZlibDecompressor(GZIP_WBITS)  # type: ignore[no-untyped-call]
+
+
+def _damage(error: Exception) -> BadFile:
+    cause = str(error).rpartition(": ")[2]
+    if cause in ("incorrect data check", "incorrect length check"):
+        return BadFile(Reason.BAD_CHECKSUM, "the gzip checksum does not match the content")
+    return BadFile(Reason.CORRUPT, f"the gzip data is damaged ({cause})")

@@ -1,30 +1,38 @@
-"""Decode every product in a file. pqact appends, so one file can hold several, and a cut-off one among them."""
+"""Decode every product in a file. pqact appends, so one file can hold several, and a cut-off one among them.
+
+From the start of the file, and again behind each piece:
+
+1. `boundaries` reads the frame, and finds how far the product behind it can reach. That is a candidate.
+2. The candidate is decoded to its last cell. If it is sound, it is one piece.
+3. If it is a gzip and was refused, `salvage` may inflate it to a temporary file, which is split in the same way.
+4. Otherwise it is one refused piece, which reaches to where the next product surely starts.
+"""
 
 import os
 import tempfile
-from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from nmqfeed.catalog import Catalog
-from nmqfeed.decoding import framing, lookalikes
-from nmqfeed.decoding.boundaries import begins_product, next_start
-from nmqfeed.decoding.inflate import GZIP_MAGIC, Gzip, Plain
-from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Block, Header, Reason
-from nmqfeed.formats.registry import FORMATS
-from nmqfeed.formats.stream import HEAD_BYTES, Stream
+from nmqfeed.decoding import framing, lookalikes, salvage
+from nmqfeed.decoding.boundaries import Candidate, find_candidate, open_gzip
+from nmqfeed.decoding.inflate import Gzip, Plain
+from nmqfeed.formats.model import BadFile, Block, Header, Reason
+from nmqfeed.formats.registry import format_of
+from nmqfeed.formats.stream import HEAD_BYTES, Span, Stream
 from nmqfeed.util.units import MAX_SIZE, size_text
 
 T = TypeVar("T")
 Consumer = Callable[[Header, Iterator[Block]], T]
 
-_MAX_NESTING = 2
-_DIAGNOSIS_BYTES = 1 << 28  # how far to inflate a refused file to see whether its gzip is to blame
+_MAX_NESTING = 2  # of gzips that are unpacked, one inside the other
 
 
 @dataclass(frozen=True)
 class Sound(Generic[T]):
+    """A product that was read to its end without a fault."""
+
     header: Header
     digest: bytes  # of the inflated product, so the same however it was gzipped
     result: T  # the consumer's
@@ -49,131 +57,137 @@ def split(
     descriptor: int, consume: Consumer[T], catalog: Catalog, *, start: int = 0, limit: int = MAX_SIZE
 ) -> Iterator[Piece[T]]:
     """Decode each product from `start` on, passing its blocks to `consume`."""
-    return _Splitter(descriptor, consume, catalog, limit).pieces(start)
+    return _Splitter(consume, catalog, limit).pieces(descriptor, start)
 
 
 def too_large(size: int, limit: int) -> BadFile:
     return BadFile(Reason.TOO_LARGE, f"the file is {size_text(size)}; the limit is {size_text(limit)}")
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Splitter(Generic[T]):
-    descriptor: int
     consume: Consumer[T]
     catalog: Catalog
     limit: int
     nesting: int = 0
 
-    def pieces(self, offset: int) -> Iterator[Piece[T]]:
-        size = os.fstat(self.descriptor).st_size
-        if size > self.limit or offset >= size:
-            error = too_large(size, self.limit) if size > self.limit else lookalikes.refusal(b"")
-            yield Piece(error, self.descriptor, offset, size, offset, size)
+    def pieces(self, descriptor: int, start: int) -> Iterator[Piece[T]]:
+        size = os.fstat(descriptor).st_size
+        rest = Span(descriptor, start, size)
+        if size > self.limit:
+            yield _refused_whole(rest, too_large(size, self.limit))
             return
-        while offset < size:
-            offset = yield from self._pieces_at(offset, size)
+        if rest.size == 0:
+            yield _refused_whole(rest, lookalikes.refusal(b""))
+            return
+        while rest.size > 0:
+            frame = framing.read_frame(rest)
+            if frame.metadata and frame.metadata.is_begin:
+                rest = rest.skipping(frame.metadata.length)
+                continue
+            resume = yield from self._pieces_of(find_candidate(rest, frame))
+            rest = rest.starting_at(resume)
 
-    def _bytes(self, offset: int, size: int, stop: int) -> bytes:
-        return os.pread(self.descriptor, max(0, min(size, stop - offset)), offset)
+    def _pieces_of(self, candidate: Candidate) -> Generator[Piece[T], None, int]:
+        """Yields one piece, or several if the candidate has to be unpacked. Returns where to go on."""
+        body = candidate.body
+        stream = open_gzip(body, self.limit) if candidate.gzipped else Plain(body, self.limit)
+        content = self._decode(stream)
+        if isinstance(content, Sound):
+            piece = _accepted(candidate, content, stream.end)
+        elif isinstance(stream, Gzip):
+            failure = salvage.Failure.of(stream, content)
+            gzip_end = yield from self._unpack(candidate, failure)
+            if gzip_end is not None:
+                return gzip_end
+            diagnosis = salvage.diagnose(failure, body, self.limit)
+            piece = _refused(candidate, diagnosis.cause, diagnosis.end)
+        elif candidate.frame.length and body.size == 0:
+            error = BadFile(Reason.TRUNCATED, "there is a product's heading, but no product")
+            piece = _refused(candidate, error, body.stop)
+        else:
+            piece = _refused(candidate, content, body.stop)
+        yield piece
+        return piece.resume
 
-    def _gzip(self, start: int, stop: int) -> Gzip:
-        return Gzip(self.descriptor, start, stop, self.limit, begins_product)
-
-    def _pieces_at(self, offset: int, stop: int) -> Generator[Piece[T], None, int]:
-        frame = framing.frame(self._bytes(offset, framing.HEAD_BYTES, stop))
-        if record := frame.metadata:
-            end = offset + record.length + record.size
-            if record.is_begin:
-                return end
-            # After a failed write the record's length is wrong, so it counts only if another record stands there.
-            if framing.frame(self._bytes(end, framing.HEAD_BYTES, stop)).metadata:
-                stop = end
-        body = offset + frame.length
-        head = self._bytes(body, lookalikes.HEAD_BYTES, stop)
-        gzipped = bool(head) and GZIP_MAGIC.startswith(head[:3])
-        if not gzipped and not lookalikes.package(head):
-            # With no checksum to give it away, a cut-off product would take the next one's bytes for its cells.
-            stop = next_start(self.descriptor, body + 1, stop, in_gzip=False)
-        stream = self._gzip(body, stop) if gzipped else Plain(self.descriptor, body, stop, self.limit)
+    def _decode(self, stream: Stream) -> Sound[T] | BadFile:
         try:
-            content = self._decode(stream)
-        except BadFile as refusal:
-            error, end = refusal, stop
-            if isinstance(stream, Gzip):
-                if unpacked_end := (yield from self._unpack(stream, error, offset, body, stop)):
-                    return unpacked_end
-                error, end = self._diagnose(stream, error, body, stop)
-            if frame.length and not head:
-                error = BadFile(Reason.TRUNCATED, "there is a product's heading, but no product")
-            yield Piece(error, self.descriptor, offset, end, offset, end, gzipped, frame=frame)
-            return end
-        resume = stream.end + (4 if self._bytes(stream.end, 4, stop) == framing.NOAAPORT_END else 0)
-        # GRIB tools read past a WMO wrapper, so it stays. No tool reads past pqact's record, or into a wrapped gzip.
-        first = body if gzipped else offset + (record.length if record else 0)
-        yield Piece(content, self.descriptor, first, stream.end, offset, resume, gzipped, frame=frame)
-        return resume
-
-    def _decode(self, stream: Stream) -> Sound[T]:
-        stream.take(framing.wmo_frame(stream.peek(HEAD_BYTES)).length)
-        head = stream.peek(HEAD_BYTES)
-        format = next((format for format in FORMATS if head and format.resembles(head)), None)
-        if format is None:
-            raise lookalikes.refusal(stream.peek(lookalikes.HEAD_BYTES))
-        header, blocks = format.decode(stream, self.catalog)
-        result = self.consume(header, blocks)
-        deque(blocks, maxlen=0)
-        if not stream.finish(format.is_padding):
-            raise BadFile(
+            wrapper = framing.wmo_frame(stream.peek(HEAD_BYTES))  # one that was gzipped with its product
+            stream.take(wrapper.length)
+            format = format_of(stream.peek(HEAD_BYTES))
+            if format is None:
+                return lookalikes.refusal(stream.peek(lookalikes.HEAD_BYTES))
+            header, blocks = format.decode(stream, self.catalog)
+            result = self.consume(header, blocks)
+            for _ in blocks:
+                pass  # the consumer may stop early, but only a product that was read to its end is sound
+            ends_here = stream.finish(format.is_padding)
+        except BadFile as error:
+            return error
+        if not ends_here:
+            return BadFile(
                 Reason.BAD_LENGTH, f"it goes on after the {stream.position:,} bytes that its header describes"
             )
         return Sound(header, stream.digest(), result)
 
-    def _unpack(
-        self, failed: Gzip, error: BadFile, offset: int, body: int, stop: int
-    ) -> Generator[Piece[T], None, int]:
-        """Split the inflated bytes of a gzip that was made of an appended or already gzipped file.
-
-        Returns where the gzip ends, or 0 if it holds no product.
-        """
-        if failed.damaged or self.nesting == _MAX_NESTING:
-            return 0
-        rest = failed.unread.lstrip(b"\0")
-        if rest.startswith(GZIP_MAGIC) or (error.reason == Reason.BAD_LENGTH and begins_product(rest)):
-            allowance = self.limit
-        elif error.reason in (Reason.BAD_LENGTH, Reason.TRUNCATED):
-            allowance = 2 * failed.position + (1 << 24)  # room for a cut-off product and a whole copy
-        else:
-            return 0
-        stream = self._gzip(body, stop)
+    def _unpack(self, candidate: Candidate, failure: salvage.Failure) -> Generator[Piece[T], None, int | None]:
+        """Yields the pieces inside a refused gzip, and returns its end. If none is sound: nothing, and None."""
+        allowance = salvage.unpacking_allowance(failure, self.limit)
+        if allowance is None or self.nesting == _MAX_NESTING:
+            return None
         with tempfile.TemporaryFile() as copy:
-            try:
-                while data := stream.take(BLOCK_BYTES):
-                    if copy.write(data) and copy.tell() > min(allowance, self.limit):
-                        return 0
-            except BadFile:
-                return 0
-            copy.flush()
-            inner = replace(self, descriptor=copy.fileno(), nesting=self.nesting + 1)
-            held: list[Piece[T]] = []
+            gzip_end = salvage.inflate_into(copy, candidate.body, allowance)
+            if gzip_end is None:
+                return None
+            inner = replace(self, nesting=self.nesting + 1)
+            inner_pieces = _if_any_is_sound(inner.pieces(copy.fileno(), 0))
             found = False
-            for index, piece in enumerate(inner.pieces(0)):
-                resume = stream.end if piece.resume == copy.tell() else offset
-                held.append(replace(piece, position=offset + index, resume=resume, unpacked=True))
-                if found := found or isinstance(piece.content, Sound):
-                    yield from held
-                    held.clear()
-        return stream.end if found else 0
+            for index, piece in enumerate(inner_pieces):
+                found = True
+                # There is no resuming inside a gzip: until its last piece is out, it has to be unpacked again.
+                is_last = piece.resume == copy.tell()
+                resume = gzip_end if is_last else candidate.offset
+                yield replace(piece, position=candidate.offset + index, resume=resume, unpacked=True)
+        return gzip_end if found else None
 
-    def _diagnose(self, failed: Gzip, error: BadFile, body: int, stop: int) -> tuple[BadFile, int]:
-        """The first cause of a refusal, and where the gzip ends. Damage to it shows as nonsense in what it holds."""
-        end = next_start(self.descriptor, body + 1, stop, in_gzip=True)
-        if error.reason == Reason.TOO_LARGE or (failed.damaged and end == stop):
-            return error, end
-        again = self._gzip(body, end)
-        try:
-            for _ in range((self.limit if failed.damaged else _DIAGNOSIS_BYTES) // BLOCK_BYTES + 1):
-                if not again.take(BLOCK_BYTES):
-                    break
-        except BadFile as cause:
-            return cause, end
-        return error, end
+
+def _if_any_is_sound(pieces: Iterator[Piece[T]]) -> Iterator[Piece[T]]:
+    """All the pieces, or none if all are refusals."""
+    held = []
+    for piece in pieces:
+        held.append(piece)
+        if isinstance(piece.content, Sound):
+            yield from held
+            yield from pieces
+            return
+
+
+def _accepted(candidate: Candidate, product: Sound[T], end: int) -> Piece[T]:
+    return Piece(
+        product,
+        candidate.body.descriptor,
+        start=candidate.keep_from,
+        end=end,
+        position=candidate.offset,
+        resume=framing.after_trailer(candidate.body.starting_at(end)),
+        gzipped=candidate.gzipped,
+        frame=candidate.frame,
+    )
+
+
+def _refused(candidate: Candidate, error: BadFile, end: int) -> Piece[T]:
+    """A refusal keeps its frame, so that no byte that arrived is lost."""
+    return Piece(
+        error,
+        candidate.body.descriptor,
+        start=candidate.offset,
+        end=end,
+        position=candidate.offset,
+        resume=end,
+        gzipped=candidate.gzipped,
+        frame=candidate.frame,
+    )
+
+
+def _refused_whole(span: Span, error: BadFile) -> Piece[T]:
+    return Piece(error, span.descriptor, start=span.start, end=span.stop, position=span.start, resume=span.stop)

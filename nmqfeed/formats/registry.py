@@ -20,7 +20,18 @@ class Format(Protocol):
     def is_padding(self, tail: bytes) -> bool:
         """Whether these bytes may follow a whole product."""
 
-    def decode(self, stream: Stream, catalog: Catalog) -> Decoded: ...
+    def decode(self, stream: Stream, catalog: Catalog) -> Decoded:
+        """Read the header. The cells are read as the blocks are asked for, so those too can raise `BadFile`."""
 
 
 FORMATS: tuple[Format, ...] = (netcdf, grib2, hmrg)
+
+
+def format_of(head: bytes) -> Format | None:
+    """The format that a product with these first bytes was meant to have."""
+    if not head:
+        return None
+    for format in FORMATS:
+        if format.resembles(head):
+            return format
+    return None

@@ -3,31 +3,58 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 from xxhash import xxh3_128
-from zlib_ng import zlib_ng  # on mosaics, with their long runs, twice as fast as ISA-L
+from zlib_ng import zlib_ng
 
 from nmqfeed.formats.model import BLOCK_BYTES, BadFile, Reason
 from nmqfeed.util.units import size_text
 
 HEAD_BYTES = 128  # enough to tell any format, and less than the smallest product
 _MAX_PADDING = 1 << 24
+_PADDING_STEP = 1 << 16
 
 IsPadding = Callable[[bytes], bool]
 ZlibError = cast(type[Exception], zlib_ng.error)
 
 
+class Span(NamedTuple):
+    """The bytes of an open file from `start` up to `stop`."""
+
+    descriptor: int
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return max(0, self.stop - self.start)
+
+    def head(self, size: int) -> bytes:
+        """The first `size` bytes, or all if there are fewer."""
+        return os.pread(self.descriptor, min(size, self.size), self.start)
+
+    def starting_at(self, offset: int) -> "Span":
+        return Span(self.descriptor, offset, self.stop)
+
+    def stopping_at(self, offset: int) -> "Span":
+        return Span(self.descriptor, self.start, offset)
+
+    def skipping(self, size: int) -> "Span":
+        return self.starting_at(self.start + size)
+
+
 class Stream(ABC):
     """Decoders call `read`; the digest covers exactly what they read."""
 
-    def __init__(self, descriptor: int, start: int, stop: int, limit: int) -> None:
-        self._descriptor, self._offset, self._stop, self.limit = descriptor, start, stop, limit
+    def __init__(self, span: Span, limit: int) -> None:
+        self.limit = limit  # on the size of a product, inflated
+        self.position = 0  # in the product
         self.unread = b""  # looked at, but not yet read
+        self.end = span.stop  # of the product in the file, once `finish` has passed
+        self._rest = span  # what has not yet been fetched from the file
         self._hash = xxh3_128()
         self._promised: int | None = None
-        self.position = 0
-        self.end = stop  # of the product in the file, once `finish` has passed
 
     @abstractmethod
     def _pull(self, size: int) -> bytes:
@@ -37,13 +64,12 @@ class Stream(ABC):
     def finish(self, is_padding: IsPadding) -> bool:
         """Check the product's end, and say whether only padding follows it."""
 
-    def _raw(self, size: int) -> bytes:
-        data = os.pread(self._descriptor, min(size, self._stop - self._offset), self._offset)
-        self._offset += len(data)
-        return data
-
     def peek(self, size: int) -> bytes:
-        while len(self.unread) < size and (more := self._pull(max(size - len(self.unread), HEAD_BYTES))):
+        """Up to `size` bytes, which stay to be read."""
+        while len(self.unread) < size:
+            more = self._pull(max(size - len(self.unread), HEAD_BYTES))
+            if not more:
+                break
             self.unread += more
         return self.unread[:size]
 
@@ -54,14 +80,11 @@ class Stream(ABC):
         return data
 
     def read(self, size: int) -> bytes:
+        """Exactly `size` bytes of the product, or `BadFile`."""
         data = self.take(size)
         self.position += len(data)
         if len(data) < size:
-            if self._promised is None:
-                raise BadFile(Reason.TRUNCATED, f"it ends after {self.position:,} bytes, inside the header")
-            raise BadFile(
-                Reason.TRUNCATED, f"the header promises {self._promised:,} bytes and only {self.position:,} are there"
-            )
+            raise self._truncated()
         self._hash.update(data)
         return data
 
@@ -75,10 +98,10 @@ class Stream(ABC):
 
     def promise(self, length: int) -> None:
         """Note the product's length according to its header."""
-        self.allow(length)
+        self.check_size(length)
         self._promised = length
 
-    def allow(self, size: int) -> None:
+    def check_size(self, size: int) -> None:
         if size > self.limit:
             raise BadFile(
                 Reason.TOO_LARGE, f"the header describes {size_text(size)}; the limit is {size_text(self.limit)}"
@@ -87,12 +110,27 @@ class Stream(ABC):
     def digest(self) -> bytes:
         return self._hash.digest()
 
-    def _only_padding(self, pull: Callable[[int], bytes], is_padding: IsPadding) -> bool:
-        rest = bytearray(self.unread)
-        while is_padding(bytes(rest)) and len(rest) < _MAX_PADDING:
-            if not (more := pull(max(len(rest), 1 << 16))):
+    def _truncated(self) -> BadFile:
+        if self._promised is None:
+            return BadFile(Reason.TRUNCATED, f"it ends after {self.position:,} bytes, inside the header")
+        return BadFile(
+            Reason.TRUNCATED, f"the header promises {self._promised:,} bytes and only {self.position:,} are there"
+        )
+
+    def _fetch(self, size: int) -> bytes:
+        """Up to `size` more bytes, as the file has them."""
+        data = self._rest.head(size)
+        self._rest = self._rest.skipping(len(data))
+        return data
+
+    def _skip_padding(self, pull: Callable[[int], bytes], is_padding: IsPadding) -> bool:
+        """Whether all that `pull` has left is padding. If not, what was looked at stays in `unread`."""
+        tail = self.unread
+        while is_padding(tail) and len(tail) < _MAX_PADDING:
+            more = pull(max(len(tail), _PADDING_STEP))
+            if not more:
                 self.unread = b""
                 return True
-            rest += more
-        self.unread = bytes(rest)
+            tail += more
+        self.unread = tail
         return False

@@ -142,7 +142,7 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
     header = Header("grib2", valid_time, geometry, (variable,), (level,) if is_level else None).locate(catalog, 0.001)
     if lead:
         header.warnings.append("the message has a forecast time; it is filed under its reference time")
-    stream.allow(geometry.nx * geometry.ny * max(1, bits // 8))
+    stream.check_size(geometry.nx * geometry.ny * max(1, bits // 8))
 
     def blocks() -> Iterator[Block]:
         if bits:

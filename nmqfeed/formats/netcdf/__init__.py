@@ -109,7 +109,7 @@ def _decode_hdf5(stream: Stream, catalog: Catalog) -> Decoded:
             dataset.set_auto_maskandscale(False)
             layout = _layout(dataset)
             header, grids = nmq.interpret(layout, catalog)
-            stream.allow(2 * header.geometry.nx * header.geometry.ny * header.nz * len(grids))
+            stream.check_size(2 * header.geometry.nx * header.geometry.ny * header.nz * len(grids))
             if header.heights and (height := nmq.height_variable(layout)):
                 nmq.set_heights(header, height, dataset["Height"][:])
             yield header
