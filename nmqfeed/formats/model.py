@@ -18,11 +18,17 @@ else:
     Array = Any
 
 BLOCK_BYTES = 1 << 20  # stays in the processor's cache from inflation to statistics
-MAX_SIDE = 100_000
+MAX_SIDE = 100_000  # cells
 MAX_LEVELS = 1000
+INT16 = range(-32768, 32768)
+_MAX_SCALE = 1e9
+_MAX_MISSING = 1e30
+_PRINTABLE = range(32, 127)
 
 
 class Reason(StrEnum):
+    """Why a file is refused. Users see these words in JSON, metrics and the quarantine, so they never change."""
+
     EMPTY = "empty"
     TRUNCATED = "truncated"
     BAD_CHECKSUM = "bad_checksum"
@@ -44,7 +50,8 @@ class BadFile(ValueError):
 
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(str(reason), message)
-        self.reason, self.message = str(reason), message
+        self.reason = str(reason)
+        self.message = message
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"
@@ -67,7 +74,7 @@ class Variable:
     no_echo: tuple[int, ...]  # cells, not values
     no_coverage: tuple[int, ...]
     missing: float = NO_COVERAGE  # the special value to declare in an NMQ header
-    kind: ProductType | None = None
+    kind: ProductType | None = None  # None if the catalogue does not know it
     offset: float = 0
     floor: int | None = None  # other cells below this also mean no coverage
     derived: str = ""  # how it was computed locally; empty if it was received
@@ -78,29 +85,46 @@ class Variable:
 
 def nmq_variable(name: str, units: str, scale: float, missing: float, catalog: Catalog, derived: str = "") -> Variable:
     """An int16 field of HMRG or netCDF. Headers declare only one of -99 and -999, and files use both."""
-    if not 0 < scale < 1e9 or not abs(missing) < 1e30:
+    if not (0 < scale < _MAX_SCALE and abs(missing) < _MAX_MISSING):
         raise BadFile(Reason.BAD_HEADER, f"{name!r} has the impossible scale {scale:g} or missing value {missing:g}")
     kind = catalog.product(name)
     rules = kind or ProductType(name)
-    no_echo, no_coverage = [*rules.no_echo], [*rules.no_coverage]
+    no_echo = list(rules.no_echo)
+    no_coverage = list(rules.no_coverage)
     for value in (missing, NO_ECHO, NO_COVERAGE):
-        if value not in no_echo + no_coverage:
-            (no_coverage if rules.tells_coverage and value != NO_ECHO else no_echo).append(value)
+        if value in no_echo or value in no_coverage:
+            continue
+        if rules.tells_coverage and value != NO_ECHO:
+            no_coverage.append(value)
+        else:
+            no_echo.append(value)
 
-    def cells(values: Iterable[float]) -> tuple[int, ...]:
-        return tuple({cell: None for value in values if -32768 <= (cell := round(value * scale)) <= 32767})
-
-    no_echo_cells, no_coverage_cells = cells(no_echo), cells(no_coverage)
-    if not cells([missing]) and -32768 <= missing <= 32767:
+    no_coverage_cells = _int16_cells(no_coverage, scale)
+    if round(missing * scale) not in INT16 and INT16[0] <= missing <= INT16[-1]:
         # Scaled, it cannot be in an int16, so the only way a writer can have stored it is unscaled.
         no_coverage_cells += (round(missing),)
     return Variable(
-        rules.name, units or rules.units, scale, no_echo_cells, no_coverage_cells, missing, kind, derived=derived
+        name=rules.name,
+        units=units or rules.units,
+        scale=scale,
+        no_echo=_int16_cells(no_echo, scale),
+        no_coverage=no_coverage_cells,
+        missing=missing,
+        kind=kind,
+        derived=derived,
     )
+
+
+def _int16_cells(values: Iterable[float], scale: float) -> tuple[int, ...]:
+    """The distinct cells that stand for the values, without those that an int16 cannot hold."""
+    cells = dict.fromkeys(round(value * scale) for value in values)
+    return tuple(cell for cell in cells if cell in INT16)
 
 
 @dataclass(slots=True)
 class Header:
+    """All that a product says of itself, apart from its cells."""
+
     format: str
     valid_time: int
     geometry: Geometry
@@ -116,6 +140,16 @@ class Header:
     @property
     def nz(self) -> int:
         return len(self.heights) if self.heights else 1
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Levels, rows and columns."""
+        return self.nz, self.geometry.ny, self.geometry.nx
+
+    @property
+    def cell_count(self) -> int:
+        """Of one variable."""
+        return self.nz * self.geometry.ny * self.geometry.nx
 
     @property
     def unexpected(self) -> bool:
@@ -160,7 +194,9 @@ class Block(NamedTuple):
     cells: Array
 
 
-Decoded = tuple[Header, Iterator[Block]]
+class Decoded(NamedTuple):
+    header: Header
+    blocks: Iterator[Block]
 
 
 class Planes(Protocol):
@@ -185,4 +221,5 @@ def row_spans(geometry: Geometry, cell_bytes: int) -> Iterator[tuple[int, int]]:
 
 def text(raw: bytes) -> str:
     """Header text: what stands before the first NUL, with nothing a terminal or a log would act on."""
-    return "".join(chr(byte) if 32 <= byte < 127 else "?" for byte in raw.partition(b"\0")[0].strip())
+    before_nul = raw.partition(b"\0")[0]
+    return "".join(chr(byte) if byte in _PRINTABLE else "?" for byte in before_nul.strip())

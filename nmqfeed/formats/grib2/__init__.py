@@ -155,4 +155,4 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
         if stream.read(4) != b"7777":
             raise BadFile(Reason.CORRUPT, "the GRIB2 message does not end with 7777")
 
-    return header, blocks()
+    return Decoded(header, blocks())

@@ -57,7 +57,7 @@ def _decode_classic(stream: Stream, catalog: Catalog) -> Decoded:
                 nmq.set_heights(header, variable, np.frombuffer(stream.read(variable.size), variable.dtype))
         stream.skip_to(length)
 
-    return header, blocks()
+    return Decoded(header, blocks())
 
 
 def _hdf5_length(stream: Stream) -> int:
@@ -117,7 +117,7 @@ def _decode_hdf5(stream: Stream, catalog: Catalog) -> Decoded:
                 yield from _hdf5_blocks(dataset.variables[grid.name], index, header)
 
     blocks = header_then_blocks()
-    return next(blocks), blocks
+    return Decoded(next(blocks), blocks)
 
 
 def _hdf5_blocks(variable: Any, index: int, header: Header) -> Iterator[Block]:
