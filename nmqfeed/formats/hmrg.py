@@ -1,13 +1,17 @@
-"""HMRG binary, NSSL's native format: one variable, int16, south row first, in the writer's byte order."""
+"""HMRG binary, NSSL's native format: one variable, int16, south row first, in the writer's byte order.
+
+A file is `GridFields`, nz heights, `VariableFields`, four characters for each radar, and the cells.
+"""
 
 import struct
-from collections.abc import Iterator
-from datetime import UTC, datetime
-from typing import IO, Any
+from collections.abc import Iterator, Sequence
+from typing import IO, Annotated, NamedTuple
 
 import numpy as np
 
 from nmqfeed.catalog import Catalog, Geometry
+from nmqfeed.formats import binary
+from nmqfeed.formats.binary import ByteOrder, Chars4, Int32
 from nmqfeed.formats.model import (
     MAX_LEVELS,
     BadFile,
@@ -17,149 +21,259 @@ from nmqfeed.formats.model import (
     Incompatible,
     Planes,
     Reason,
+    Variable,
     nmq_variable,
     row_spans,
     text,
 )
+from nmqfeed.formats.placement import CORNER_TOLERANCE, located
 from nmqfeed.formats.stream import Stream
 from nmqfeed.util.times import to_datetime
 
-MARKS = {b"LL  ": 36}
 
-# The header is GRID, nz heights, FIELD, then four characters for each radar.
-_GRID = {
-    **dict.fromkeys(("year", "month", "day", "hour", "minute", "second", "nx", "ny", "nz"), "i"),
-    "projection": "4s",
-    **dict.fromkeys(("map_scale", "trulat1", "trulat2", "trulon", "nw_lon", "nw_lat"), "i"),
-    **dict.fromkeys(("xy_scale", "dlon", "dlat", "dxy_scale"), "i"),
-}
-_FIELD = {
-    "z_scale": "i",
-    "reserved": "40s",
-    "name": "20s",
-    "unit": "6s",
-    "var_scale": "i",
-    "missing": "i",
-    "nradars": "i",
-}
-_PROJECTIONS = {b"PS  ": "polar stereographic", b"LAMB": "Lambert conformal", b"MERC": "Mercator"}
+class GridFields(NamedTuple):
+    year: Int32
+    month: Int32
+    day: Int32
+    hour: Int32
+    minute: Int32
+    second: Int32
+    nx: Int32
+    ny: Int32
+    nz: Int32
+    projection: Chars4
+    map_scale: Int32
+    trulat1: Int32  # unused on a latitude/longitude grid, like the next two
+    trulat2: Int32
+    trulon: Int32
+    nw_lon: Int32  # the centre of the north-west cell, in degrees times map_scale
+    nw_lat: Int32
+    xy_scale: Int32  # obsolete
+    dlon: Int32  # degrees times dxy_scale
+    dlat: Int32
+    dxy_scale: Int32
+
+
+class VariableFields(NamedTuple):
+    z_scale: Int32  # heights are metres times this; 0 means 1
+    reserved: Annotated[bytes, "40s"]
+    name: Annotated[bytes, "20s"]
+    unit: Annotated[bytes, "6s"]
+    var_scale: Int32  # cells are values times this
+    missing: Int32  # not scaled
+    nradars: Int32
+
+
+_LAT_LON = b"LL  "
+_PROJECTION_OFFSET = 36
+_OTHER_PROJECTIONS = {b"PS  ": "polar stereographic", b"LAMB": "Lambert conformal", b"MERC": "Mercator"}
+_PLAUSIBLE_YEARS = range(1900, 10_000)
+_CELL_BYTES = 2
+_RADAR_BYTES = 4
 _MAX_RADARS = 10_000
+_NO_RADARS = "none"
+_COARSEST_TOLERANCE = 0.01  # degrees
 _DERIVED = b"derived locally by nmqfeed"  # written in the reserved words, the only room there is
+_MAP_SCALES = (1000, 10_000, 1_000_000)
+_DXY_SCALES = (100_000, 10_000_000)
 
-
-def _byte_order(head: bytes) -> str | None:
-    return next((o for o in "<>" if len(head) >= 4 and 1900 <= struct.unpack_from(o + "i", head)[0] <= 9999), None)
+MARKS = {_LAT_LON: _PROJECTION_OFFSET}
 
 
 def begins(head: bytes) -> bool:
-    if head[36:40] != b"LL  " or not (order := _byte_order(head)):
+    if not head.startswith(_LAT_LON, _PROJECTION_OFFSET):
         return False
-    return all(0 <= part <= 60 for part in struct.unpack_from(order + "5i", head, 4))
+    order = _byte_order(head)
+    if order is None:
+        return False
+    _year, *month_to_second = struct.unpack_from(order + "6i", head)
+    return all(0 <= part <= 60 for part in month_to_second)
 
 
 def resembles(head: bytes) -> bool:
-    return head[36:40] == b"LL  " or _byte_order(head) is not None
+    return head.startswith(_LAT_LON, _PROJECTION_OFFSET) or _byte_order(head) is not None
 
 
 def is_padding(tail: bytes) -> bool:
     return not tail  # the exact length is all that vouches for an uncompressed header
 
 
-def _read(stream: Stream, order: str, table: dict[str, str]) -> dict[str, Any]:
-    layout = struct.Struct(order + "".join(table.values()))
-    return dict(zip(table, layout.unpack(stream.read(layout.size)), strict=True))
-
-
-def _require(condition: bool, fault: str) -> None:
-    if not condition:
-        raise BadFile(Reason.BAD_HEADER, f"impossible HMRG header: {fault}")
+def _byte_order(head: bytes) -> ByteOrder | None:
+    """There is no magic number, so the order is the one in which the year is plausible."""
+    year = head[:4]
+    if len(year) < 4:
+        return None
+    if int.from_bytes(year, "little") in _PLAUSIBLE_YEARS:
+        return "<"
+    if int.from_bytes(year, "big") in _PLAUSIBLE_YEARS:
+        return ">"
+    return None
 
 
 def decode(stream: Stream, catalog: Catalog) -> Decoded:
     order = _byte_order(stream.peek(4))
-    _require(order is not None, "the year is not plausible in either byte order")
-    assert order
-    grid = _read(stream, order, _GRID)
-    if name := _PROJECTIONS.get(grid["projection"]):
-        raise BadFile(Reason.UNSUPPORTED, f"HMRG on a {name} projection; only latitude/longitude grids are read")
-    _require(text(grid["projection"]) == "LL", f"the projection is {text(grid['projection'])!r}")
-    year, month, day, hour, minute, second, nx, ny, nz = list(grid.values())[:9]
+    if order is None:
+        raise _impossible("the year is not plausible in either byte order")
+    header = _read_header(stream, order, catalog)
+    stream.promise(stream.position + _CELL_BYTES * header.cell_count)
+    return Decoded(header, _blocks(stream, order, header))
+
+
+def _impossible(fault: str) -> BadFile:
+    return BadFile(Reason.BAD_HEADER, f"impossible HMRG header: {fault}")
+
+
+def _read_header(stream: Stream, order: ByteOrder, catalog: Catalog) -> Header:
+    grid = binary.read(GridFields, stream, order)
+    _check_projection(grid.projection)
     try:
-        valid_time = int(datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp())
+        valid_time = binary.timestamp(grid)
     except ValueError as error:
-        raise BadFile(Reason.BAD_HEADER, f"impossible HMRG header: in the valid time, {error}") from None
-    _require(0 < nz <= MAX_LEVELS, f"the grid size is {nx} x {ny} x {nz}")
-    map_scale, dxy_scale = grid["map_scale"], grid["dxy_scale"]
-    _require(map_scale > 0 and dxy_scale > 0, f"map_scale is {map_scale} and dxy_scale is {dxy_scale}")
-    heights = struct.unpack(f"{order}{nz}i", stream.read(4 * nz))
-    field = _read(stream, order, _FIELD)
-    _require(0 <= field["nradars"] <= _MAX_RADARS, f"it lists {field['nradars']} radars")
-    radars = tuple(text(stream.read(4)) for _ in range(field["nradars"]))
+        raise _impossible(f"in the valid time, {error}") from None
+    if not 0 < grid.nz <= MAX_LEVELS:
+        raise _impossible(f"the grid size is {grid.nx} x {grid.ny} x {grid.nz}")
+    geometry = _geometry(grid)
 
-    derived = _DERIVED.decode() if field["reserved"].startswith(_DERIVED) else ""
-    variable = nmq_variable(
-        text(field["name"]), text(field["unit"]), field["var_scale"], field["missing"], catalog, derived
+    scaled_heights = struct.unpack(f"{order}{grid.nz}i", stream.read(4 * grid.nz))
+    fields = binary.read(VariableFields, stream, order)
+    radars = _read_radars(stream, fields.nradars)
+    variable = _variable(fields, catalog)
+
+    heights = None  # a 2-D file has one too, but it means nothing
+    if grid.nz > 1 or (variable.kind and variable.kind.volume):
+        z_scale = fields.z_scale or 1
+        heights = tuple(height / z_scale for height in scaled_heights)
+    header = Header("hmrg", valid_time, geometry, (variable,), heights=heights, radars=radars)
+    return located(header, catalog, _corner_tolerance(grid.map_scale))
+
+
+def _check_projection(projection: bytes) -> None:
+    if projection in _OTHER_PROJECTIONS:
+        name = _OTHER_PROJECTIONS[projection]
+        raise BadFile(Reason.UNSUPPORTED, f"HMRG on a {name} projection; only latitude/longitude grids are read")
+    if text(projection) != text(_LAT_LON):
+        raise _impossible(f"the projection is {text(projection)!r}")
+
+
+def _geometry(grid: GridFields) -> Geometry:
+    if grid.map_scale <= 0 or grid.dxy_scale <= 0:
+        raise _impossible(f"map_scale is {grid.map_scale} and dxy_scale is {grid.dxy_scale}")
+    return Geometry(
+        nx=grid.nx,
+        ny=grid.ny,
+        nw_lat=grid.nw_lat / grid.map_scale,
+        nw_lon=grid.nw_lon / grid.map_scale,
+        dlat=grid.dlat / grid.dxy_scale,
+        dlon=grid.dlon / grid.dxy_scale,
     )
-    is_volume = nz > 1 or (variable.kind is not None and variable.kind.volume)
-    header = Header(
-        "hmrg",
-        valid_time,
-        Geometry(
-            nx,
-            ny,
-            grid["nw_lat"] / map_scale,
-            grid["nw_lon"] / map_scale,
-            grid["dlat"] / dxy_scale,
-            grid["dlon"] / dxy_scale,
-        ),
-        (variable,),
-        heights=tuple(height / (field["z_scale"] or 1) for height in heights) if is_volume else None,
-        radars=tuple(radar for radar in radars if radar.lower() not in ("", "none")) or None,
-    ).locate(catalog, tolerance=min(1 / map_scale, 0.01) if map_scale < 1000 else 0.001)
-    stream.promise(stream.position + 2 * nx * ny * nz)
-
-    def blocks() -> Iterator[Block]:
-        for level in range(nz):
-            for south, rows in row_spans(header.geometry, 2):
-                cells = np.frombuffer(stream.read(2 * nx * rows), order + "i2").reshape(rows, nx)
-                yield Block(0, level, ny - south - rows, cells[::-1])
-
-    return header, blocks()
 
 
-def _scaled(values: list[float], scales: list[int]) -> tuple[int, list[int]]:
-    """The first scale that makes whole numbers of all values (or the last), and those numbers."""
-    scale = next((s for s in scales if all(abs(v * s - round(v * s)) < 1e-4 for v in values)), scales[-1])
-    return scale, [round(value * scale) for value in values]
+def _corner_tolerance(map_scale: int) -> float:
+    """A corner can be off by one unit of the header's precision."""
+    return min(max(1 / map_scale, CORNER_TOLERANCE), _COARSEST_TOLERANCE)
+
+
+def _read_radars(stream: Stream, count: int) -> tuple[str, ...] | None:
+    if not 0 <= count <= _MAX_RADARS:
+        raise _impossible(f"it lists {count} radars")
+    radars = []
+    for _ in range(count):
+        radar = text(stream.read(_RADAR_BYTES))
+        if radar and radar.lower() != _NO_RADARS:
+            radars.append(radar)
+    return tuple(radars) or None
+
+
+def _variable(fields: VariableFields, catalog: Catalog) -> Variable:
+    return nmq_variable(
+        name=text(fields.name),
+        units=text(fields.unit),
+        scale=fields.var_scale,
+        missing=fields.missing,
+        catalog=catalog,
+        derived=_DERIVED.decode() if fields.reserved.startswith(_DERIVED) else "",
+    )
+
+
+def _blocks(stream: Stream, order: ByteOrder, header: Header) -> Iterator[Block]:
+    geometry = header.geometry
+    for level in range(header.nz):
+        for rows_below, rows in row_spans(geometry, _CELL_BYTES):
+            data = stream.read(_CELL_BYTES * geometry.nx * rows)
+            south_first = np.frombuffer(data, order + "i2").reshape(rows, geometry.nx)
+            yield Block(variable=0, level=level, row=geometry.ny - rows_below - rows, cells=south_first[::-1])
 
 
 def write(planes: Planes, file: IO[bytes]) -> None:
     """Little-endian, with z_scale 1 and at least one radar entry, as NSSL's reader needs."""
-    header, place = planes.header, planes.header.geometry
+    header = planes.header
     (variable,) = header.variables
-    name = variable.kind.header_names[0] if variable.kind and variable.kind.header_names else variable.name
+    radars = header.radars or (_NO_RADARS,)
+    heights = [round(height) for height in header.heights or [0]]
+    variable_fields = _variable_fields(variable, len(radars))
+
+    file.write(binary.pack(_grid_fields(header), "<"))
+    file.write(struct.pack(f"<{header.nz}i", *heights))
+    file.write(binary.pack(variable_fields, "<"))
+    for radar in radars:
+        file.write(struct.pack(f"{_RADAR_BYTES}s", radar.encode()))
+    for level in range(header.nz):
+        south_first = planes.plane(0, level)[::-1]
+        file.write(np.ascontiguousarray(south_first, "<i2").data)
+
+
+def _grid_fields(header: Header) -> GridFields:
+    time = to_datetime(header.valid_time)
+    geometry = header.geometry
+    map_scale = _exact_scale((geometry.nw_lon, geometry.nw_lat), _MAP_SCALES)
+    dxy_scale = _exact_scale((geometry.dlon, geometry.dlat), _DXY_SCALES)
+    return GridFields(
+        year=time.year,
+        month=time.month,
+        day=time.day,
+        hour=time.hour,
+        minute=time.minute,
+        second=time.second,
+        nx=geometry.nx,
+        ny=geometry.ny,
+        nz=header.nz,
+        projection=_LAT_LON,
+        map_scale=map_scale,
+        trulat1=0,
+        trulat2=0,
+        trulon=0,
+        nw_lon=round(geometry.nw_lon * map_scale),
+        nw_lat=round(geometry.nw_lat * map_scale),
+        xy_scale=1000,
+        dlon=round(geometry.dlon * dxy_scale),
+        dlat=round(geometry.dlat * dxy_scale),
+        dxy_scale=dxy_scale,
+    )
+
+
+def _variable_fields(variable: Variable, nradars: int) -> VariableFields:
+    name = variable.name
+    if variable.kind and variable.kind.header_names:
+        name = variable.kind.header_names[0]
     if variable.scale % 1 or variable.missing % 1:
         raise Incompatible(
             f"HMRG needs a whole scale and missing value; {name} has {variable.scale:g}, {variable.missing:g}"
         )
-    heights = [round(height) for height in header.heights or [0]]
-    radars = header.radars or ("none",)
-    map_scale, corner = _scaled([place.nw_lon, place.nw_lat], [1000, 10_000, 1_000_000])
-    dxy_scale, spacing = _scaled([place.dlon, place.dlat], [100_000, 10_000_000])
-    grid: tuple[object, ...] = (
-        *to_datetime(header.valid_time).timetuple()[:6],
-        place.nx,
-        place.ny,
-        len(heights),
-        b"LL  ",
+    return VariableFields(
+        z_scale=1,
+        reserved=_DERIVED if variable.derived else b"",
+        name=name.encode(),
+        unit=variable.units.replace(" ", "").encode(),
+        var_scale=int(variable.scale),
+        missing=int(variable.missing),
+        nradars=nradars,
     )
-    grid += (map_scale, 0, 0, 0, *corner, 1000, *spacing, dxy_scale)
-    field = (1, _DERIVED if variable.derived else b"", name.encode(), variable.units.replace(" ", "").encode())
-    file.write(struct.pack("<" + "".join(_GRID.values()), *grid))
-    file.write(struct.pack(f"<{len(heights)}i", *heights))
-    file.write(
-        struct.pack("<" + "".join(_FIELD.values()), *field, int(variable.scale), int(variable.missing), len(radars))
-    )
-    file.writelines(struct.pack("4s", radar.encode()) for radar in radars)
-    for level in range(len(heights)):
-        file.write(np.ascontiguousarray(planes.plane(0, level)[::-1], "<i2").data)
+
+
+def _exact_scale(values: Sequence[float], scales: Sequence[int]) -> int:
+    """The first scale that makes whole numbers of all the values, or else the last."""
+    for scale in scales:
+        scaled = [value * scale for value in values]
+        if all(abs(number - round(number)) < 1e-4 for number in scaled):
+            return scale
+    return scales[-1]
