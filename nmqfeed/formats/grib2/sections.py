@@ -1,0 +1,165 @@
+"""The sections of a GRIB2 message, as tables of fields under the names of WMO's Manual on Codes (FM 92)."""
+
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nmqfeed.formats import binary
+from nmqfeed.formats.binary import Chars4, Float32, Table, UInt8, UInt16, UInt32, UInt64
+from nmqfeed.formats.grib2.errors import impossible
+from nmqfeed.formats.stream import Stream
+
+END_SECTION = b"7777"
+MISSING_8 = 0xFF  # a field with all its bits set has no value
+MISSING_32 = 0xFFFF_FFFF
+_DATA_SECTION = 7
+_KEPT_BYTES = 256  # of each section: more than any table reaches
+
+
+class Indicator(NamedTuple):
+    magic: Chars4
+    reserved: UInt16
+    discipline: UInt8
+    edition: UInt8
+    total_length: UInt64
+
+
+class SectionStart(NamedTuple):
+    length: UInt32
+    number: UInt8
+
+
+class Identification(NamedTuple):
+    centre: UInt16
+    sub_centre: UInt16
+    master_tables_version: UInt8
+    local_tables_version: UInt8
+    significance_of_reference_time: UInt8
+    year: UInt16
+    month: UInt8
+    day: UInt8
+    hour: UInt8
+    minute: UInt8
+    second: UInt8
+
+
+class GridDefinition(NamedTuple):
+    source: UInt8
+    number_of_data_points: UInt32
+    octets_for_optional_list: UInt8
+    interpretation_of_list: UInt8
+    template: UInt16
+
+
+class LatLonGrid(NamedTuple):
+    """Template 3.0, behind the shape of the Earth. Angles have a sign bit."""
+
+    ni: UInt32  # points along a parallel
+    nj: UInt32  # points along a meridian
+    basic_angle: UInt32
+    subdivisions: UInt32  # of the basic angle: the unit of the angles below
+    la1: UInt32  # the first point
+    lo1: UInt32
+    resolution_flags: UInt8
+    la2: UInt32  # the last point
+    lo2: UInt32
+    di: UInt32
+    dj: UInt32
+    scanning_mode: UInt8
+
+
+class ProductDefinition(NamedTuple):
+    number_of_coordinate_values: UInt16
+    template: UInt16
+    parameter_category: UInt8
+    parameter_number: UInt8
+
+
+class HorizontalLevel(NamedTuple):
+    """Template 4.0, from the forecast time on. Templates 4.1 to 4.15 start with the same fields."""
+
+    forecast_time: UInt32
+    type_of_first_surface: UInt8
+    scale_factor_of_first_surface: UInt8  # with a sign bit, like the value
+    scaled_value_of_first_surface: UInt32
+
+
+class DataRepresentation(NamedTuple):
+    number_of_values: UInt32
+    template: UInt16
+
+
+class Scaling(NamedTuple):
+    """Template 5.41. Templates 5.0, 5.2, 5.3, 5.40 and 5.42 start with the same fields."""
+
+    reference_value: Float32
+    binary_scale_factor: UInt16  # with a sign bit, like the decimal one
+    decimal_scale_factor: UInt16
+    bits_per_value: UInt8
+
+
+class Bitmap(NamedTuple):
+    indicator: UInt8
+
+
+class _Place(NamedTuple):
+    section: int
+    octet: int  # counted from 1, as the manual does
+
+
+_PLACES: dict[type, _Place] = {
+    Identification: _Place(section=1, octet=6),
+    GridDefinition: _Place(section=3, octet=6),
+    LatLonGrid: _Place(section=3, octet=31),
+    ProductDefinition: _Place(section=4, octet=6),
+    HorizontalLevel: _Place(section=4, octet=19),
+    DataRepresentation: _Place(section=5, octet=6),
+    Scaling: _Place(section=5, octet=12),
+    Bitmap: _Place(section=6, octet=6),
+}
+
+
+@dataclass(frozen=True)
+class Sections:
+    """All that stands before a message's data."""
+
+    indicator: Indicator
+    heads: dict[int, bytes]  # the first bytes of each section, by its number
+    data: range  # the positions in the message of the data section's content
+
+    def fields(self, table: type[Table]) -> Table:
+        place = _PLACES[table]
+        try:
+            return binary.unpack(table, self.heads[place.section][place.octet - 1 :])
+        except (KeyError, struct.error):
+            raise impossible(f"section {place.section} is missing or too short") from None
+
+
+def read_sections(stream: Stream) -> Sections:
+    """Leaves the stream at the first byte of the data."""
+    indicator = binary.read(Indicator, stream)
+    if indicator.edition != 2:
+        raise impossible(f"edition {indicator.edition}")
+    stream.promise(indicator.total_length)
+    heads: dict[int, bytes] = {}
+    while True:
+        start = stream.position
+        section = binary.read(SectionStart, stream)
+        end = start + section.length
+        in_order = max(heads, default=0) < section.number <= _DATA_SECTION
+        fits = stream.position <= end <= indicator.total_length - len(END_SECTION)
+        if not (in_order and fits):
+            raise impossible(f"a section numbered {section.number} of {section.length:,} bytes")
+        if section.number == _DATA_SECTION:
+            return Sections(indicator, heads, data=range(stream.position, end))
+        content = stream.read(min(end - stream.position, _KEPT_BYTES))
+        heads[section.number] = binary.pack(section) + content
+        stream.skip_to(end)
+
+
+def signed(value: int, bits: int) -> int:
+    """GRIB has a sign bit, not two's complement."""
+    sign_bit = 1 << (bits - 1)
+    if value & sign_bit:
+        return -(value ^ sign_bit)
+    return value
