@@ -155,34 +155,10 @@ class Header:
     def unexpected(self) -> bool:
         return self.grid is None or any(variable.kind is None for variable in self.variables)
 
-    def set_heights(self, heights: tuple[float, ...] | None) -> None:
-        if wrong := [height for height in heights or () if not abs(height) < 1e6]:
-            raise BadFile(Reason.BAD_HEADER, f"a level at the impossible height of {wrong[0]:g} m")
-        self.heights = heights
-
-    def locate(self, catalog: Catalog, tolerance: float) -> Header:
-        """Refuse an impossible time or geometry, and take a known one from the catalogue, since headers round it."""
-        place = self.geometry
-        if self.valid_time <= 0:
-            raise BadFile(Reason.BAD_HEADER, "the valid time is not after 1970")
-        self.set_heights(self.heights)
-        if not (0 < place.nx <= MAX_SIDE and 0 < place.ny <= MAX_SIDE and self.nz <= MAX_LEVELS):
-            raise BadFile(Reason.BAD_HEADER, f"impossible grid size {place.nx} x {place.ny} x {self.nz}")
-        if not (place.dlat > 0 and place.dlon > 0 and -360 <= place.nw_lon <= 360):
-            raise BadFile(
-                Reason.BAD_HEADER, f"impossible spacing {place.dlat:g} x {place.dlon:g} or longitude {place.nw_lon:g}"
-            )
-        if not (-90.01 <= place.south <= place.nw_lat <= 90.01 and place.east - place.nw_lon <= 360.01):
-            raise BadFile(
-                Reason.BAD_HEADER,
-                f"the grid does not fit on the Earth: latitude {place.south:g} to {place.nw_lat:g},"
-                f" longitude {place.nw_lon:g} to {place.east:g}",
-            )
-        west = round((place.nw_lon + 180) % 360 - 180, 6)
-        self.geometry = Geometry(place.nx, place.ny, place.nw_lat, west, place.dlat, place.dlon)
-        if found := catalog.locate(self.geometry, tolerance * 1.01):
-            self.grid, self.tile, self.geometry = found
-        return self
+    @property
+    def derived(self) -> str:
+        """How the first locally computed variable was made; empty if all were received."""
+        return next((variable.derived for variable in self.variables if variable.derived), "")
 
 
 class Block(NamedTuple):
