@@ -1,12 +1,20 @@
-"""`xarray.open_dataset(path, engine="nmqfeed")`: the dataset that `convert --to cf-netcdf` would write."""
+"""`xarray.open_dataset(path, engine="nmqfeed")`: the dataset that `convert --to cf-netcdf` would write.
+
+xarray imports every backend that is installed, so the decoders are imported only when they are needed.
+"""
 
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray
 from xarray.backends import BackendEntrypoint
+
+if TYPE_CHECKING:
+    from nmqfeed.mosaic.stitch import Mosaic
+
+_SUFFIXES = (".hmrg", ".hmrg.gz", ".netcdf.gz", ".grib2.gz")
 
 
 class Backend(BackendEntrypoint):
@@ -20,9 +28,7 @@ class Backend(BackendEntrypoint):
         mask_and_scale: bool = True,
         decode_times: bool = True,
     ) -> xarray.Dataset:
-        # xarray imports every backend that is installed, so the decoders wait until they are needed.
         from nmqfeed.catalog import Catalog
-        from nmqfeed.formats import cf
         from nmqfeed.formats.netcdf.nmq import variable_name
         from nmqfeed.mosaic.parts import Parts
         from nmqfeed.mosaic.stitch import Mosaic
@@ -30,23 +36,33 @@ class Backend(BackendEntrypoint):
         dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
         with Parts(Catalog()) as parts:
             parts.load(os.path.expanduser(filename_or_obj))
-            mosaic = Mosaic(
-                [part for part in parts.parts if variable_name(part.variable.name) not in dropped] or parts.parts
-            )
-            header = mosaic.header
-            variables = cf.axes(header)
-            for index, (variable, dtype) in enumerate(zip(header.variables, mosaic.dtypes, strict=True)):
-                shape = header.nz, header.geometry.ny, header.geometry.nx
-                arrays = np.empty(shape, dtype), np.empty(shape, "i1")
-                for level in range(header.nz):
-                    arrays[0][level], arrays[1][level] = cf.encode(mosaic, index, level)
-                for (name, attributes), array in zip(cf.describe(variable, dtype).items(), arrays, strict=True):
-                    variables[name] = cf.dimensions(header), array if header.heights else array[0], attributes
-        packed = xarray.Dataset(variables, attrs=cf.global_attributes(header))
+            wanted = [part for part in parts.parts if variable_name(part.variable.name) not in dropped]
+            # Even if every field is dropped, the coordinates have to come from one.
+            packed = _packed_dataset(Mosaic(wanted or parts.parts))
         return xarray.decode_cf(
             packed, mask_and_scale=mask_and_scale, decode_times=decode_times, drop_variables=dropped
         )
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        names = (".hmrg", ".hmrg.gz", ".netcdf.gz", ".grib2.gz")
-        return isinstance(filename_or_obj, str | os.PathLike) and str(filename_or_obj).lower().endswith(names)
+        if not isinstance(filename_or_obj, str | os.PathLike):
+            return False
+        return str(filename_or_obj).lower().endswith(_SUFFIXES)
+
+
+def _packed_dataset(mosaic: "Mosaic") -> xarray.Dataset:
+    """As it would stand in the file, before xarray applies scales and fill values."""
+    from nmqfeed.formats import cf
+
+    header = mosaic.header
+    variables = cf.axes(header)
+    for index, variable in enumerate(header.variables):
+        dtype = mosaic.dtypes[index]
+        packed = np.empty(header.shape, dtype)
+        status = np.empty(header.shape, cf.STATUS_TYPE)
+        for level in range(header.nz):
+            packed[level], status[level] = cf.encode(mosaic, index, level)
+        described = cf.describe(variable, dtype)
+        for (name, attributes), volume in zip(described.items(), (packed, status), strict=True):
+            values = volume if header.heights else volume[0]
+            variables[name] = cf.Described(cf.dimensions(header), values, attributes)
+    return xarray.Dataset(variables, attrs=cf.global_attributes(header))

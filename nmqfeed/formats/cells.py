@@ -1,16 +1,33 @@
 """What the cells of a field mean."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nmqfeed.formats.model import Array, Variable
 
 
-def classify(variable: Variable, cells: Array) -> tuple[Array, Array]:
-    """Where there is no echo, and where there is no coverage."""
-    no_echo, no_coverage = np.zeros(cells.shape, bool), np.zeros(cells.shape, bool)
-    for mask, codes in ((no_echo, variable.no_echo), (no_coverage, variable.no_coverage)):
-        for code in codes:
-            mask |= cells == code
+class Masks(NamedTuple):
+    no_echo: Array
+    no_coverage: Array
+
+    @property
+    def special(self) -> Array:
+        """True where a cell holds no value."""
+        special: Array = self.no_echo | self.no_coverage
+        return special
+
+
+def classify(variable: Variable, cells: Array) -> Masks:
+    no_echo = _is_any_of(cells, variable.no_echo)
+    no_coverage = _is_any_of(cells, variable.no_coverage)
     if variable.floor is not None:
         no_coverage |= (cells < variable.floor) & ~no_echo
-    return no_echo, no_coverage
+    return Masks(no_echo, no_coverage)
+
+
+def _is_any_of(cells: Array, codes: tuple[int, ...]) -> Array:
+    mask = np.zeros(cells.shape, bool)
+    for code in codes:
+        mask |= cells == code
+    return mask

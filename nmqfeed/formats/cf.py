@@ -1,7 +1,7 @@
 """CF netCDF-4, for xarray, GDAL and the like. It is written only: those tools read it."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,38 @@ from nmqfeed import __version__
 from nmqfeed.formats.cells import classify
 from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, Header, Planes, Variable
+from nmqfeed.formats.netcdf.layout import Attributes
 from nmqfeed.formats.netcdf.nmq import variable_name
 from nmqfeed.util.times import iso
 
-Attributes = dict[str, Any]
-MEASURED, NO_ECHO, NO_COVERAGE = range(3)
+# The values of a field's status flag.
+MEASURED = 0
+NO_ECHO = 1
+NO_COVERAGE = 2
+STATUS_TYPE = np.dtype("i1")
+
+_CHUNK_ROWS = 512
+_CHUNK_COLUMNS = 1024
+_CHUNK_CACHE_BYTES = 1 << 21  # small, since whole planes are written and each variable has a cache of its own
+
+_TIME = {
+    "standard_name": "time",
+    "axis": "T",
+    "units": "seconds since 1970-01-01 00:00:00",
+    "calendar": "standard",
+    "long_name": "valid time",
+}
+_WGS84 = {
+    "grid_mapping_name": "latitude_longitude",
+    "long_name": "grid mapping",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+}
+_ALTITUDE = {"standard_name": "altitude", "units": "m", "positive": "up", "axis": "Z"}
+_LATITUDE = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
+_LONGITUDE = {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
+_PLACED = {"coordinates": "time", "grid_mapping": "crs"}
 
 # NSSL's spellings, in lower case and without blanks, to those of UDUNITS.
 _UNITS = {
@@ -35,14 +62,28 @@ _UNITS = {
 }
 
 
+class Described(NamedTuple):
+    """A netCDF variable, in the order in which xarray takes one."""
+
+    dimensions: tuple[str, ...]
+    values: Array
+    attributes: Attributes
+
+
+class Encoded(NamedTuple):
+    """The two variables that a field becomes, in the order of `describe`."""
+
+    packed: Array
+    status: Array
+
+
 def global_attributes(header: Header) -> Attributes:
-    derived = next((variable.derived for variable in header.variables if variable.derived), None)
     attributes = {
         "Conventions": "CF-1.8",
         "title": f"Radar mosaic valid at {iso(header.valid_time)}",
-        "source": derived or f"NMQ/MRMS mosaic, received as {header.format}",
+        "source": header.derived or f"NMQ/MRMS mosaic, received as {header.format}",
         "history": f"converted by nmqfeed {__version__}",
-        "grid": header.grid and header.grid.name,
+        "grid": header.grid.name if header.grid else None,
         "tile": header.tile,
         "radars": " ".join(header.radars or ()),
         "comment": "; ".join(header.warnings),
@@ -50,24 +91,17 @@ def global_attributes(header: Header) -> Attributes:
     return {name: value for name, value in attributes.items() if value}
 
 
-def axes(header: Header) -> dict[str, tuple[tuple[str, ...], Array, Attributes]]:
-    """Each coordinate's dimensions, values and attributes, and the grid mapping."""
+def axes(header: Header) -> dict[str, Described]:
+    """The coordinates and the grid mapping."""
     lat, lon = coordinates(header)
-    time = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "standard", "long_name": "valid time"}
-    wgs84 = {"semi_major_axis": 6378137.0, "inverse_flattening": 298.257223563, "longitude_of_prime_meridian": 0.0}
-    described: dict[str, tuple[tuple[str, ...], Array, Attributes]] = {
-        "time": ((), np.array(header.valid_time, "f8"), {"standard_name": "time", "axis": "T", **time}),
-        "crs": (
-            (),
-            np.array(0, "i4"),
-            {"grid_mapping_name": "latitude_longitude", "long_name": "grid mapping", **wgs84},
-        ),
+    described = {
+        "time": Described((), np.array(header.valid_time, "f8"), dict(_TIME)),
+        "crs": Described((), np.array(0, "i4"), dict(_WGS84)),
     }
     if header.heights:
-        height = {"standard_name": "altitude", "units": "m", "positive": "up", "axis": "Z"}
-        described["altitude"] = ("altitude",), np.array(header.heights, "f8"), height
-    described["lat"] = ("lat",), lat, {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
-    described["lon"] = ("lon",), lon, {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
+        described["altitude"] = Described(("altitude",), np.array(header.heights, "f8"), dict(_ALTITUDE))
+    described["lat"] = Described(("lat",), lat, dict(_LATITUDE))
+    described["lon"] = Described(("lon",), lon, dict(_LONGITUDE))
     return described
 
 
@@ -76,57 +110,49 @@ def dimensions(header: Header) -> tuple[str, ...]:
 
 
 def describe(variable: Variable, dtype: np.dtype[Any]) -> dict[str, Attributes]:
-    """The attributes of a field, then those of the flag that says why a cell of it is empty."""
-    name, kind = variable_name(variable.name), variable.kind
+    """The attributes of a field, then those of the flag that says why a cell of it is empty. By variable name."""
+    name = variable_name(variable.name)
+    status_name = f"{name}_status"
+    title = variable.kind.title if variable.kind else ""
     units = _UNITS.get(variable.units.lower().replace(" ", ""))
-    placed = {"coordinates": "time", "grid_mapping": "crs"}
-    field = {
-        "_FillValue": dtype.type(np.iinfo(dtype).min),
-        "long_name": (kind and kind.title) or variable.name or name,
-        "standard_name": "equivalent_reflectivity_factor" if units == "dBZ" else None,
-        "units": units,
-        "source_units": variable.units if variable.units and variable.units != units else None,
-        "scale_factor": None if variable.scale == 1 else np.dtype(f"f{2 * dtype.itemsize}").type(1 / variable.scale),
-        "ancillary_variables": f"{name}_status",
-        "comment": variable.derived or None,
-    }
+
+    field: Attributes = {"_FillValue": _fill_value(dtype), "long_name": title or variable.name or name}
+    if units == "dBZ":
+        field["standard_name"] = "equivalent_reflectivity_factor"
+    if units:
+        field["units"] = units
+    if variable.units and variable.units != units:
+        field["source_units"] = variable.units
+    if variable.scale != 1:
+        # Readers unpack to the type of this attribute, and a float of twice the size holds every cell exactly.
+        unpacked_type = np.dtype(f"f{2 * dtype.itemsize}")
+        field["scale_factor"] = unpacked_type.type(1 / variable.scale)
+    field["ancillary_variables"] = status_name
+    if variable.derived:
+        field["comment"] = variable.derived
+
     status = {
         "long_name": f"whether {name} has a value, and why not",
         "standard_name": "status_flag",
-        "flag_values": np.array([MEASURED, NO_ECHO, NO_COVERAGE], "i1"),
+        "flag_values": np.array([MEASURED, NO_ECHO, NO_COVERAGE], STATUS_TYPE),
         "flag_meanings": "measured no_echo no_coverage",
     }
-    return {
-        name: {key: value for key, value in field.items() if value is not None} | placed,
-        f"{name}_status": status | placed,
-    }
+    return {name: field | _PLACED, status_name: status | _PLACED}
 
 
-def encode(planes: Planes, variable: int, level: int) -> tuple[Array, Array]:
-    """One plane's packed values and its flags."""
+def _fill_value(dtype: np.dtype[Any]) -> Any:
+    return dtype.type(np.iinfo(dtype).min)
+
+
+def encode(planes: Planes, variable: int, level: int) -> Encoded:
     cells = planes.plane(variable, level)
     no_echo, no_coverage = classify(planes.header.variables[variable], cells)
-    if (absent := planes.absent(variable, level)) is not None:
+    absent = planes.absent(variable, level)
+    if absent is not None:
         no_coverage |= absent
-    status = no_echo.astype("i1")
+    status = no_echo.astype(STATUS_TYPE)  # False is MEASURED, and True is NO_ECHO
     status[no_coverage] = NO_COVERAGE
-    return np.where(status, cells.dtype.type(np.iinfo(cells.dtype).min), cells), status
-
-
-def _write_plane(file: Any, planes: Planes, variable: int, level: int) -> None:
-    header, arrays = planes.header, encode(planes, variable, level)
-    chunk = (1,) * bool(header.heights) + (min(header.geometry.ny, 512), min(header.geometry.nx, 1024))
-    described = describe(header.variables[variable], arrays[0].dtype)
-    for (name, attributes), array in zip(described.items(), arrays, strict=True):
-        if level == 0:
-            fill = attributes.pop("_FillValue", False)
-            file.createVariable(
-                name, array.dtype, dimensions(header), "zlib", complevel=2, chunksizes=chunk, fill_value=fill
-            )
-            file[name].setncatts(attributes)
-            file[name].set_auto_maskandscale(False)
-            file[name].set_var_chunk_cache(1 << 21)  # whole planes are written, and each variable has its own
-        file[name][level if header.heights else ...] = array
+    return Encoded(packed=np.where(status, _fill_value(cells.dtype), cells), status=status)
 
 
 def write(planes: Planes, path: Path) -> None:
@@ -136,13 +162,51 @@ def write(planes: Planes, path: Path) -> None:
     try:
         with netCDF4.Dataset(path, "w") as file:
             file.setncatts(global_attributes(header))
-            for name, (on, values, attributes) in axes(header).items():
-                if on:
-                    file.createDimension(name, len(values))
-                file.createVariable(name, values.dtype, on).setncatts(attributes)
-                file[name][...] = values
+            _write_axes(file, header)
             for index in range(len(header.variables)):
                 for level in range(header.nz):
                     _write_plane(file, planes, index, level)
     except RuntimeError as error:  # how the library reports a full disk
         raise OSError(f"{path.parent}: the netCDF library cannot write here ({error})") from None
+
+
+def _write_axes(file: Any, header: Header) -> None:
+    for name, axis in axes(header).items():
+        if axis.dimensions:
+            file.createDimension(name, len(axis.values))
+        variable = file.createVariable(name, axis.values.dtype, axis.dimensions)
+        variable.setncatts(axis.attributes)
+        variable[...] = axis.values
+
+
+def _write_plane(file: Any, planes: Planes, variable: int, level: int) -> None:
+    header = planes.header
+    encoded = encode(planes, variable, level)
+    described = describe(header.variables[variable], encoded.packed.dtype)
+    for (name, attributes), values in zip(described.items(), encoded, strict=True):
+        if level == 0:
+            _create_variable(file, header, name, Described(dimensions(header), values, attributes))
+        if header.heights:
+            file[name][level] = values
+        else:
+            file[name][...] = values
+
+
+def _create_variable(file: Any, header: Header, name: str, first_plane: Described) -> None:
+    chunk = [min(header.geometry.ny, _CHUNK_ROWS), min(header.geometry.nx, _CHUNK_COLUMNS)]
+    if header.heights:
+        chunk.insert(0, 1)
+    attributes = dict(first_plane.attributes)
+    fill_value = attributes.pop("_FillValue", False)  # the library takes it only when the variable is created
+    variable = file.createVariable(
+        name,
+        first_plane.values.dtype,
+        first_plane.dimensions,
+        compression="zlib",
+        complevel=2,
+        chunksizes=chunk,
+        fill_value=fill_value,
+    )
+    variable.setncatts(attributes)
+    variable.set_auto_maskandscale(False)
+    variable.set_var_chunk_cache(_CHUNK_CACHE_BYTES)

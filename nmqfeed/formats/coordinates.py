@@ -1,11 +1,23 @@
 """Where the cells of a product lie."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nmqfeed.formats.model import Array, Header
 
+_DECIMALS = 7  # about a centimetre: enough to drop the noise of the multiplication
 
-def coordinates(header: Header) -> tuple[Array, Array]:
-    place = header.geometry
-    lat, lon = place.nw_lat - place.dlat * np.arange(place.ny), place.nw_lon + place.dlon * np.arange(place.nx)
-    return lat.round(7), lon.round(7)
+
+class Coordinates(NamedTuple):
+    """Of the cells' centres, in degrees."""
+
+    lat: Array  # north first
+    lon: Array
+
+
+def coordinates(header: Header) -> Coordinates:
+    geometry = header.geometry
+    lat = geometry.nw_lat - geometry.dlat * np.arange(geometry.ny)
+    lon = geometry.nw_lon + geometry.dlon * np.arange(geometry.nx)
+    return Coordinates(lat.round(_DECIMALS), lon.round(_DECIMALS))
