@@ -1,39 +1,74 @@
 """The record that `pqact -metadata` puts before a product.
 
-The hook reads it, so this module imports as little as the hook does.
+The hook reads it for every product, so this module imports only `struct`.
 """
 
 import struct
 
-FIXED_PART = struct.Struct("=I16sIQiIII")  # what pqact -metadata puts before a product, up to the product ID
-METADATA_BYTES = 1024  # more than the longest such record
+# The record, in the byte order of the machine. The origin is a length and that many characters.
+#   FIXED_PART | product ID | origin
+_FIXED_FIELDS = {
+    "length": "I",  # of the whole record
+    "signature": "16s",
+    "size": "I",  # of the product
+    "seconds": "Q",  # when the product was created
+    "microseconds": "i",
+    "feed_type": "I",
+    "sequence_number": "I",
+    "id_length": "I",
+}
+FIXED_PART = struct.Struct("=" + "".join(_FIXED_FIELDS.values()))
+METADATA_BYTES = 1024  # more than the longest record
+_ORIGIN_LENGTH = struct.Struct("=I")
+_MAX_PRODUCT_ID = 255
+_MAX_ORIGIN = 256
+_MICROSECONDS_PER_SECOND = 10**6
 
 
 class Metadata:
     def __init__(self, length: int, size: int, created: float, product_id: str, origin: str) -> None:
-        self.length, self.size, self.created = length, size, created
-        self.product_id, self.origin = product_id, origin
-        self.is_begin = product_id == "_BEGIN_" and size == 0
+        self.length = length  # of the record
+        self.size = size  # of the product that follows it
+        self.created = created
+        self.product_id = product_id
+        self.origin = origin
+        self.is_begin = product_id == "_BEGIN_" and size == 0  # pqact's own mark of its start, with no product
 
 
 def record_length(head: bytes) -> int | None:
     """The length of the -metadata record that `head` starts, if its first fields are those of one."""
     if len(head) < FIXED_PART.size:
         return None
-    length, _, _, _, microseconds, _, _, id_length = FIXED_PART.unpack_from(head)
-    fits = id_length <= 255 and 0 <= length - FIXED_PART.size - id_length - 4 <= 256 and 0 <= microseconds <= 10**6
-    return length if fits else None
+    fields = _fixed_fields(head)
+    origin_length = fields["length"] - FIXED_PART.size - fields["id_length"] - _ORIGIN_LENGTH.size
+    if fields["id_length"] > _MAX_PRODUCT_ID or not 0 <= origin_length <= _MAX_ORIGIN:
+        return None
+    if not 0 <= fields["microseconds"] <= _MICROSECONDS_PER_SECOND:
+        return None
+    return fields["length"]
 
 
 def parse_metadata(head: bytes) -> Metadata | None:
+    """The record that `head` starts, if all of it is there."""
     length = record_length(head)
     if length is None or len(head) < length:
         return None
-    _, _, size, seconds, microseconds, _, _, id_length = FIXED_PART.unpack_from(head)
-    origin = FIXED_PART.size + id_length + 4
-    if struct.unpack_from("=I", head, origin - 4)[0] != length - origin:
+    fields = _fixed_fields(head)
+    id_end = FIXED_PART.size + fields["id_length"]
+    product_id = head[FIXED_PART.size : id_end]
+    (origin_length,) = _ORIGIN_LENGTH.unpack_from(head, id_end)
+    origin = head[id_end + _ORIGIN_LENGTH.size : length]
+    if len(origin) != origin_length:
         return None
-    product_id, host = (
-        raw.decode(errors="replace") for raw in (head[FIXED_PART.size : origin - 4], head[origin:length])
+    return Metadata(
+        length=length,
+        size=fields["size"],
+        created=fields["seconds"] + fields["microseconds"] / _MICROSECONDS_PER_SECOND,
+        product_id=product_id.decode(errors="replace"),
+        origin=origin.decode(errors="replace"),
     )
-    return Metadata(length, size, seconds + microseconds / 1e6, product_id, host)
+
+
+def _fixed_fields(head: bytes) -> dict[str, int]:
+    """All are numbers but the signature, which is not used."""
+    return dict(zip(_FIXED_FIELDS, FIXED_PART.unpack_from(head), strict=True))
