@@ -40,6 +40,7 @@ _MAX_ENTRIES = 10_000
 _MAX_RANK = 1024
 _MAX_INT32 = 2**31 - 1
 _MAX_UINT32 = 2**32 - 1
+_MAX_UINT64 = 2**64 - 1
 
 
 class _Widths(NamedTuple):
@@ -81,6 +82,8 @@ def file_length(layout: Layout, header_end: int) -> int:
             raise BadFile(Reason.UNSUPPORTED, f"{variable.name!r} has an unlimited dimension, which NMQ files lack")
         if variable.begin < end:
             raise _impossible(f"{variable.name!r} overlaps what stands before it")
+        if variable.size > _MAX_UINT64:
+            raise _impossible(f"{variable.name!r} is larger than any file")
         end = variable.begin + _padded(variable.size)
     return end
 

@@ -1,0 +1,28 @@
+"""Files of the kinds with which fuzzing broke a parser, each made as small as it can be."""
+
+from random import Random
+
+import pytest
+
+import nmqfeed
+from tests.decoding import mutations
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def refusal(path):
+    with pytest.raises(nmqfeed.BadFile) as raised:
+        nmqfeed.read_all(path)
+    return str(raised.value)
+
+
+def classic_volume():
+    file = mutations.Classic.sound(Random(0))
+    assert [name for name, _ in file.dimensions] == ["Ht", "Lat", "Lon"]
+    return file
+
+
+def test_a_netcdf_variable_larger_than_any_number(saved):
+    file = classic_volume()
+    file.variables.append(mutations.ClassicVariable("other", [2] * 1024, "i2"))
+    assert "'other' is larger than any file" in refusal(saved(file.encode()))
