@@ -26,3 +26,10 @@ def test_a_netcdf_variable_larger_than_any_number(saved):
     file = classic_volume()
     file.variables.append(mutations.ClassicVariable("other", [2] * 1024, "i2"))
     assert "'other' is larger than any file" in refusal(saved(file.encode()))
+
+
+@pytest.mark.parametrize("dimension", [("Ht", 2), ("Lat", 3)])
+def test_a_netcdf_dimension_with_two_lengths(saved, dimension):
+    file = classic_volume()
+    file.dimensions.append(dimension)
+    assert "two lengths" in refusal(saved(file.encode()))

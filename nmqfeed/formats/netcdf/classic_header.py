@@ -119,6 +119,11 @@ class _Parser:
             name = self._name()
             length = self._count()
             dimensions.append(_Dimension(name, length))
+        # Variables refer to a dimension by its place in the list, and everything else by its name.
+        lengths = dict(dimensions)
+        for name, length in dimensions:
+            if lengths[name] != length:
+                raise _impossible(f"the dimension {name!r} has two lengths")
         return dimensions
 
     def _attributes(self) -> Attributes:
