@@ -21,6 +21,7 @@ BLOCK_BYTES = 1 << 20  # stays in the processor's cache from inflation to statis
 MAX_SIDE = 100_000  # cells
 MAX_LEVELS = 1000
 INT16 = range(-32768, 32768)
+_MIN_SCALE = 1e-30  # above this, the value of every cell fits a float32
 _MAX_SCALE = 1e9
 _MAX_MISSING = 1e30
 _PRINTABLE = range(32, 127)
@@ -85,7 +86,7 @@ class Variable:
 
 def nmq_variable(name: str, units: str, scale: float, missing: float, catalog: Catalog, derived: str = "") -> Variable:
     """An int16 field of HMRG or netCDF. Headers declare only one of -99 and -999, and files use both."""
-    if not (0 < scale < _MAX_SCALE and abs(missing) < _MAX_MISSING):
+    if not (_MIN_SCALE < scale < _MAX_SCALE and abs(missing) < _MAX_MISSING):
         raise BadFile(Reason.BAD_HEADER, f"{name!r} has the impossible scale {scale:g} or missing value {missing:g}")
     kind = catalog.product(name)
     rules = kind or ProductType(name)

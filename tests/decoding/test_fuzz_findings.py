@@ -33,3 +33,10 @@ def test_a_netcdf_dimension_with_two_lengths(saved, dimension):
     file = classic_volume()
     file.dimensions.append(dimension)
     assert "two lengths" in refusal(saved(file.encode()))
+
+
+@pytest.mark.parametrize("scale", [1e-45, 1e-320])
+def test_a_netcdf_scale_that_makes_values_infinite(saved, scale):
+    file = classic_volume()
+    file.variables[0].attributes["Scale"] = scale
+    assert "impossible scale" in refusal(saved(file.encode()))
