@@ -1,10 +1,12 @@
 """Files of the kinds with which fuzzing broke a parser, each made as small as it can be."""
 
+import struct
 from random import Random
 
 import pytest
 
 import nmqfeed
+from tests import writers
 from tests.decoding import mutations
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -40,3 +42,13 @@ def test_a_netcdf_scale_that_makes_values_infinite(saved, scale):
     file = classic_volume()
     file.variables[0].attributes["Scale"] = scale
     assert "impossible scale" in refusal(saved(file.encode()))
+
+
+@pytest.mark.parametrize(
+    ("reference", "binary", "decimal", "bits"),
+    [(-3e38, 0, 20, 0), (3e38, 0, 0x8001, 16), (0, 60, 0x8014, 16)],  # 0x8000 is the sign
+)
+def test_grib2_scaling_that_overflows(saved, reference, binary, decimal, bits):
+    sections = mutations.sections_of(writers.grib2())
+    sections[5] = mutations.overwritten(sections[5], 11, struct.pack(">fHHB", reference, binary, decimal, bits))
+    assert "impossible GRIB2 header: reference" in refusal(saved(mutations.message_of(sections)))

@@ -1,6 +1,5 @@
 """Sections 5 to 7: how a message's values are packed into cells, and the cells themselves."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ _UNSUPPORTED = {0: "simple", 2: "complex", 3: "complex with differencing", 4: "I
 _MAX_BINARY_SCALE = 60
 _MAX_DECIMAL_SCALE = 20
 _MAX_BITS = 32
+_MAX_FLOAT32 = float(np.finfo(np.float32).max)
 
 
 class Packing(NamedTuple):
@@ -45,12 +45,19 @@ def packing_of(sections: Sections) -> Packing:
     binary = signed(scaling.binary_scale_factor, 16)
     decimal = signed(scaling.decimal_scale_factor, 16)
     bits = scaling.bits_per_value
-    plausible_scale = abs(binary) <= _MAX_BINARY_SCALE and abs(decimal) <= _MAX_DECIMAL_SCALE
-    if not (math.isfinite(reference) and plausible_scale and bits <= _MAX_BITS):
+    if bits > _MAX_BITS or not _is_plausible(reference, binary, decimal):
         raise impossible(f"reference {reference:g}, scale factors {binary} and {decimal}, {bits} bits")
     if bits == 0 or not sections.data:
         return _constant(template, reference, decimal)
     return Packing(template, scale=10.0**decimal / 2.0**binary, offset=reference / 2.0**binary, bits=bits)
+
+
+def _is_plausible(reference: float, binary: int, decimal: int) -> bool:
+    """Whether the value of every cell fits a float32, scaled or not."""
+    if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
+        return False
+    largest = abs(reference) + 2.0 ** (_MAX_BITS + binary)
+    return largest * 10.0 ** abs(decimal) < _MAX_FLOAT32  # false of NaN too
 
 
 def _constant(template: int, reference: float, decimal: int) -> Packing:
