@@ -52,3 +52,10 @@ def test_grib2_scaling_that_overflows(saved, reference, binary, decimal, bits):
     sections = mutations.sections_of(writers.grib2())
     sections[5] = mutations.overwritten(sections[5], 11, struct.pack(">fHHB", reference, binary, decimal, bits))
     assert "impossible GRIB2 header: reference" in refusal(saved(mutations.message_of(sections)))
+
+
+def test_a_constant_grib2_field_on_a_huge_grid(saved):
+    sections = mutations.sections_of(writers.grib2())
+    sections[7] = sections[7][:5]
+    mutations.resize_grid(sections, 12_000, 12_000)
+    assert refusal(saved(mutations.message_of(sections))).startswith("too_large")

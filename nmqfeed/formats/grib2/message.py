@@ -15,6 +15,7 @@ from nmqfeed.formats.stream import Stream
 
 _MRMS_DISCIPLINE = 209
 _NSSL_CENTRE = 161
+_MAX_CONSTANT_CELLS = 1 << 27  # more than MRMS's finest grid has
 
 
 def decode(stream: Stream, catalog: Catalog) -> Decoded:
@@ -31,6 +32,8 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
     if level.forecast_time:
         header.warnings.append("the message has a forecast time; it is filed under its reference time")
     stream.check_size(header.cell_count * max(1, packing.bits // 8))
+    if packing.bits == 0:
+        _check_constant_field(header)
     return Decoded(header, _blocks(stream, sections.data.stop, geometry, packing))
 
 
@@ -41,6 +44,13 @@ def _check_is_one_mrms_field(sections: Sections) -> None:
         raise BadFile(Reason.LOOKALIKE, f"this is GRIB2 from centre {centre} in discipline {discipline}, not MRMS")
     if sections.data.stop + len(END_SECTION) != sections.indicator.total_length:
         raise unsupported("several fields in one message")
+
+
+def _check_constant_field(header: Header) -> None:
+    """It has no data to vouch for its size, so a few bytes could ask for gigabytes of memory."""
+    if header.grid is None and header.cell_count > _MAX_CONSTANT_CELLS:
+        size = f"{header.geometry.nx} x {header.geometry.ny}"
+        raise BadFile(Reason.TOO_LARGE, f"a constant field of {size} cells, on no known grid")
 
 
 def _reference_time(sections: Sections) -> int:
