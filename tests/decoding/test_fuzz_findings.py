@@ -1,6 +1,7 @@
 """Files of the kinds with which fuzzing broke a parser, each made as small as it can be."""
 
 import struct
+import zlib
 from random import Random
 
 import pytest
@@ -59,3 +60,11 @@ def test_a_constant_grib2_field_on_a_huge_grid(saved):
     sections[7] = sections[7][:5]
     mutations.resize_grid(sections, 12_000, 12_000)
     assert refusal(saved(mutations.message_of(sections))).startswith("too_large")
+
+
+def test_a_png_with_wider_cells_than_declared_meets_the_limit(inspect):
+    rows = zlib.compress(bytes(100 * (1 + 100 * 4)))
+    picture = mutations.png([(b"IHDR", mutations.image_header(100, 100, 4)), (b"IDAT", rows), (b"IEND", b"")])
+    message = mutations.with_png(picture, 100, 100, bits=1)
+    assert inspect(message, limit=40_000)[0]["ok"]
+    assert inspect(message, limit=39_999)[0].get("reason") == "too_large"

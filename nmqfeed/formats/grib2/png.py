@@ -49,6 +49,7 @@ def blocks(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[
     """Unsigned cells from north to south, out of a PNG that must be over by the position `end`."""
     chunks = _chunks(stream, end)
     cell_bytes = _cell_bytes(_image_header(chunks), geometry, bits)
+    stream.check_size(geometry.nx * geometry.ny * cell_bytes)  # the cells can be wider than `bits` needs
     image = _ImageData(chunks)
     row_bytes = 1 + geometry.nx * cell_bytes  # each row starts with the number of its filter
     row_above = bytes(geometry.nx * cell_bytes)
