@@ -22,6 +22,7 @@ from nmqfeed.util.times import to_datetime
 T = TypeVar("T")
 StrPath = str | os.PathLike[str]
 
+_CONVINCING_SHARE = 1 / 16  # of the cells that a header promises
 _ROWS_AT_ONCE = 64  # values are computed in float64, which for a whole field would take twice the result's memory
 
 
@@ -120,19 +121,40 @@ def sound_products(path: StrPath, consume: Consumer[T], catalog: Catalog) -> lis
 
 
 class _Gathered(NamedTuple):
-    volumes: dict[int, Array]  # the cells of each variable, by its index; a 2-D product has one level
+    volumes: list["_Volume"]  # one for each variable; a 2-D product has one level
     summaries: list[Summary]
 
 
+class _Volume:
+    """The cells of one variable, put together from its blocks.
+
+    A damaged header can promise gigabytes, so blocks are held back until enough have come to believe it.
+    """
+
+    def __init__(self, header: Header) -> None:
+        self.cells: Array | None = None
+        self._shape = header.shape
+        self._cells_awaited = header.cell_count * _CONVINCING_SHARE
+        self._held: list[Block] = []
+
+    def add(self, block: Block) -> None:
+        self._held.append(block)
+        self._cells_awaited -= block.cells.size
+        if self._cells_awaited > 0:
+            return
+        if self.cells is None:
+            self.cells = np.empty(self._shape, block.cells.dtype.newbyteorder("="))
+        for held in self._held:
+            self.cells[held.level, held.row : held.row + len(held.cells)] = held.cells
+        self._held.clear()
+
+
 def _gather(header: Header, blocks: Iterator[Block]) -> _Gathered:
-    volumes: dict[int, Array] = {}
+    volumes = [_Volume(header) for _ in header.variables]
 
     def copy_and_pass_on() -> Iterator[Block]:
         for block in blocks:
-            if block.variable not in volumes:
-                volumes[block.variable] = np.empty(header.shape, block.cells.dtype.newbyteorder("="))
-            rows = slice(block.row, block.row + len(block.cells))
-            volumes[block.variable][block.level, rows] = block.cells
+            volumes[block.variable].add(block)
             yield block
 
     summaries = summarize(header, copy_and_pass_on())
@@ -143,7 +165,8 @@ def _product(sound: Sound[_Gathered], name: str, catalog: Catalog) -> Product:
     header = sound.header
     fields = {}
     for index, variable in enumerate(header.variables):
-        volume = sound.result.volumes[index]
+        volume = sound.result.volumes[index].cells
+        assert volume is not None  # a sound product has all its blocks
         fields[variable.name] = Field(variable, volume if header.heights else volume[0])
     lat, lon = coordinates(header)
     return Product(

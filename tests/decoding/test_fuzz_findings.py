@@ -1,6 +1,7 @@
 """Files of the kinds with which fuzzing broke a parser, each made as small as it can be."""
 
 import struct
+import tracemalloc
 import zlib
 from random import Random
 
@@ -68,3 +69,14 @@ def test_a_png_with_wider_cells_than_declared_meets_the_limit(inspect):
     message = mutations.with_png(picture, 100, 100, bits=1)
     assert inspect(message, limit=40_000)[0]["ok"]
     assert inspect(message, limit=39_999)[0].get("reason") == "too_large"
+
+
+def test_memory_is_not_taken_on_the_word_of_a_header(saved):
+    path = saved(writers.hmrg(nx=30_000, ny=30_000, step=0.0001) + mutations.FIRST_BLOCKS)
+    tracemalloc.start()
+    try:
+        assert refusal(path).startswith("truncated")
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 1 << 26
