@@ -22,6 +22,7 @@ METADATA_BYTES = 1024  # more than the longest record
 _ORIGIN_LENGTH = struct.Struct("=I")
 _MAX_PRODUCT_ID = 255
 _MAX_ORIGIN = 256
+_MAX_SECONDS = 2**37  # in the year 6325, which a date can still show
 _MICROSECONDS_PER_SECOND = 10**6
 
 
@@ -43,7 +44,7 @@ def record_length(head: bytes) -> int | None:
     origin_length = fields["length"] - FIXED_PART.size - fields["id_length"] - _ORIGIN_LENGTH.size
     if fields["id_length"] > _MAX_PRODUCT_ID or not 0 <= origin_length <= _MAX_ORIGIN:
         return None
-    if not 0 <= fields["microseconds"] <= _MICROSECONDS_PER_SECOND:
+    if fields["seconds"] >= _MAX_SECONDS or not 0 <= fields["microseconds"] <= _MICROSECONDS_PER_SECOND:
         return None
     return fields["length"]
 

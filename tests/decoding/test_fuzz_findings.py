@@ -8,6 +8,7 @@ from random import Random
 import pytest
 
 import nmqfeed
+from nmqfeed.pqact import parse_metadata
 from tests import writers
 from tests.decoding import mutations
 
@@ -80,3 +81,9 @@ def test_memory_is_not_taken_on_the_word_of_a_header(saved):
     finally:
         tracemalloc.stop()
     assert peak < 1 << 26
+
+
+def test_a_pqact_record_with_a_time_beyond_any_date(inspect):
+    content = writers.metadata(writers.hmrg(), created=1 << 60)
+    assert parse_metadata(content) is None
+    assert [entry["ok"] for entry in inspect(content)] == [False, True]  # the product behind it is still found
