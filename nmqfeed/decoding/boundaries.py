@@ -15,7 +15,9 @@ _MARKS = {GZIP_MAGIC: 0, framing.NOAAPORT_START: 0} | {
     mark: depth for format in FORMATS for mark, depth in format.MARKS.items()
 }
 _MARK_REACH = max(depth + len(mark) for mark, depth in _MARKS.items())
-_MAX_FALSE_STARTS = 100_000  # a file made of marks must not cost minutes
+# A file made of marks must not cost minutes, so there is a limit to the probes and to how far each looks.
+_MAX_PROBE_COST = 100_000
+_PROBE_BYTES = 1 << 13  # room for a gzip's header with a long name, and for the first bytes of its content
 _FIRST_WINDOW = 1 << 12
 _LARGEST_WINDOW = 1 << 20
 _STORED_BLOCK_HEADER = 4  # in deflate: a 16-bit length and its complement
@@ -40,6 +42,11 @@ class Candidate(NamedTuple):
         if self.frame.metadata:
             return self.offset + self.frame.metadata.length
         return self.offset
+
+
+class _Probe(NamedTuple):
+    starts_product: bool
+    cost: int = 1  # or the number of gzip members that it took to find out
 
 
 def find_candidate(rest: Span, frame: framing.Frame) -> Candidate:
@@ -71,16 +78,17 @@ def open_gzip(span: Span, limit: int) -> Gzip:
 
 def next_start(span: Span, *, in_gzip: bool) -> int:
     """The first place in `span` where a product surely starts, or its end. `in_gzip`: it begins inside a gzip."""
-    false_starts = 0
+    cost = 0
     for window in _windows(span):
         # A mark can stand beyond the window in which its product starts.
         data = span.starting_at(window.start).head(len(window) + _MARK_REACH)
         for suspect in _suspects(data, len(window)):
             offset = window.start + suspect
-            if _starts_product(span.starting_at(offset), in_gzip):
+            probe = _probe(Span(span.descriptor, offset, min(offset + _PROBE_BYTES, span.stop)), in_gzip)
+            if probe.starts_product:
                 return offset
-            false_starts += 1
-            if false_starts == _MAX_FALSE_STARTS:
+            cost += probe.cost
+            if cost >= _MAX_PROBE_COST:
                 return span.stop
     return span.stop
 
@@ -106,18 +114,23 @@ def _suspects(data: bytes, count: int) -> list[int]:
     return sorted(places)
 
 
-def _starts_product(span: Span, in_gzip: bool) -> bool:
+def _probe(span: Span, in_gzip: bool) -> _Probe:
     head = span.head(HEAD_BYTES)
     wrapper = framing.wmo_frame(head)
     if head.startswith(GZIP_MAGIC, wrapper.length):
-        stream = open_gzip(span.skipping(wrapper.length), limit=0)
-        try:
-            return begins_product(stream.peek(HEAD_BYTES))
-        except BadFile:
-            return False
+        return _probe_gzip(span.skipping(wrapper.length))
     if in_gzip and _is_stored_block(span):
-        return False
-    return begins_product(head)
+        return _Probe(starts_product=False)
+    return _Probe(begins_product(head))
+
+
+def _probe_gzip(span: Span) -> _Probe:
+    stream = open_gzip(span, limit=0)  # no header is decoded, so the limit is never asked for
+    try:
+        head = stream.peek(HEAD_BYTES)
+    except BadFile:
+        head = b""
+    return _Probe(begins_product(head), cost=stream.members_opened)
 
 
 def _is_stored_block(span: Span) -> bool:

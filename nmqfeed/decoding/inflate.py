@@ -35,6 +35,7 @@ class Gzip(Stream):
     def __init__(self, span: Span, limit: int, begins_product: Callable[[bytes], bool]) -> None:
         super().__init__(span, limit)
         self.damaged = False  # the gzip itself is at fault, not what it holds
+        self.members_opened = 1
         self._begins_product = begins_product
         self._member = _new_member()
         self._exhausted = False
@@ -79,6 +80,7 @@ class Gzip(Stream):
         previous_end = self.end
         if resembles_gzip(self._rest.head(len(GZIP_MAGIC))):
             self._member = _new_member()
+            self.members_opened += 1
             head = self._inflate(HEAD_BYTES)
             if not self._begins_product(head):
                 return head

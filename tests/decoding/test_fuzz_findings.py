@@ -3,11 +3,13 @@
 import struct
 import tracemalloc
 import zlib
+from pathlib import Path
 from random import Random
 
 import pytest
 
 import nmqfeed
+from nmqfeed.decoding import boundaries
 from nmqfeed.pqact import parse_metadata
 from tests import writers
 from tests.decoding import mutations
@@ -87,3 +89,18 @@ def test_a_pqact_record_with_a_time_beyond_any_date(inspect):
     content = writers.metadata(writers.hmrg(), created=1 << 60)
     assert parse_metadata(content) is None
     assert [entry["ok"] for entry in inspect(content)] == [False, True]  # the product behind it is still found
+
+
+def bytes_read_so_far():
+    counters = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
+    return int(counters["rchar"])
+
+
+@pytest.mark.parametrize("mark", [b"\x1f\x8b\x08\x08" + b"n" * 996, writers.gz(b"")], ids=["endless name", "empty"])
+def test_a_file_of_false_gzip_starts_is_not_read_to_its_end_from_each(saved, mark, monkeypatch):
+    monkeypatch.setattr(boundaries, "_MAX_PROBE_COST", 1000)
+    content = b"x" + mark * 1000
+    path = saved(content)
+    before = bytes_read_so_far()
+    assert refusal(path).startswith("unknown_format")
+    assert bytes_read_so_far() - before < 50_000_000
