@@ -1,7 +1,7 @@
 """Small damaged files, made with their formats in mind.
 
-A flipped byte mostly ends at the first checksum or length. So each format is taken apart here, changed, and put together
-again with its lengths and checksums right, and the change reaches the code behind those checks.
+A flipped byte mostly ends at the first checksum or length. So each format is taken apart here, changed, and put
+together again with its lengths and checksums right, and the change reaches the code behind those checks.
 """
 
 import math
