@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint coverage bench
 
 demo: .venv/.run
 	$(BIN)/nmqfeed demo $(ARGS)
@@ -14,6 +14,12 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+coverage: .venv/.test
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
 
 # CYCLE= and VOLUME= name folders of real NMQ and GRIB2 products; without them full-size ones are simulated.
 bench: .venv/.test
