@@ -6,7 +6,7 @@ import pytest
 
 from nmqfeed.check import data_dir, folders, port, pqact, retention, sandbox, subscribers, trial, watched
 from nmqfeed.check.site import check as check_site
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import arrivals
 
 GB = 10**9
 
@@ -33,7 +33,7 @@ def test_each_part_that_fails_is_reported_under_its_subject(site, monkeypatch):
 
 
 def test_the_trial_finds_a_commit_that_fails(site, monkeypatch):
-    monkeypatch.setattr(files, "record_arrival", lambda ledger, *_: ledger.execute("SQL of a later SQLite"))
+    monkeypatch.setattr(arrivals, "record_file", lambda ledger, *_: ledger.execute("SQL of a later SQLite"))
     (result,) = trial.check(site.config)
     assert result.level == "error"
     assert "syntax error" in result.message

@@ -117,6 +117,8 @@ def test_a_clock_that_ran_ahead_hides_no_silence(site):
         committer.ledger.put("first_run", site.now)
     site.take(hmrg(), at=site.now)
     daemon = site.start()
+    assert daemon.metric("feed_last_arrival_timestamp_seconds") <= time.time()
+    wait_for(lambda: "brought back" in daemon.log)
     first = daemon.metric("feed_last_arrival_timestamp_seconds")
     assert first <= time.time()
     assert daemon.metric("feed_last_arrival_timestamp_seconds") == first

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from nmqfeed.config import load
-from nmqfeed.store.ledger import files
+from nmqfeed.store.ledger import arrivals, files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Outcome, Series, Staged
 from tests.writers import GRID, T0
@@ -38,7 +38,7 @@ class Records:
         arrival = Arrival(via, "source", T0 + at + latency)
         staged = Staged("", "00", 1, verdict, arrival)
         file_id = files.insert(self.ledger, files.series_id(self.ledger, series), staged, arrival.time, current=current)
-        files.record_arrival(self.ledger, "file", file_id, arrival, Outcome.ARCHIVED)
+        arrivals.record_file(self.ledger, file_id, arrival, Outcome.ARCHIVED)
 
 
 @pytest.fixture
