@@ -1,4 +1,6 @@
 import os
+from contextlib import suppress
+from subprocess import TimeoutExpired
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,6 +21,10 @@ def site(tmp_path):
     site = Site(tmp_path / "site")
     yield site
     for daemon in site.daemons:
+        if "COVERAGE_RUN" in os.environ:  # a killed daemon would not save what it has measured
+            daemon.process.terminate()
+            with suppress(TimeoutExpired):
+                daemon.process.wait(15)
         daemon.kill()
     for daemon in site.daemons:
         assert "Traceback" not in daemon.log, daemon.log
