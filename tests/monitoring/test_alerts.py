@@ -14,7 +14,7 @@ from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Accepted, Arrival, Series, Staged
 from nmqfeed.util.times import DAY, iso
-from tests.harness import ROOT, tool
+from tests.harness import ROOT, tool, wait_for
 from tests.writers import T0, hmrg
 
 MINUTE, HOUR = 60, 3600
