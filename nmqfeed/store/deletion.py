@@ -67,20 +67,24 @@ class Deleter:
         self.first_failure: OSError | None = None  # a file that cannot be deleted stays, and holds up no other
 
     def delete(
-        self, expiries: Iterable[Expiry], now: float, charge: Callable[[], None] = lambda: None
+        self, expiries: Iterable[Expiry], now: float, save_allowance: Callable[[], None] = lambda: None
     ) -> Iterator[list[Expiry]]:
-        """Yields each batch once it is gone. `charge` writes what must be in the ledger by then."""
+        """Yields each batch once it is gone. What it has cost is saved with it, so that a crash renews nothing.
+
+        On a full disk a batch can be unlinked and still leave no room to record that. It is then handed in again
+        together with the next, until enough has gone.
+        """
         remaining = iter(expiries)
         unrecorded: list[Expiry] = []
         no_room = None
         while batch := list(itertools.islice(remaining, _BATCH)):
             unrecorded += batch
             try:
-                gone = self._delete_batch(unrecorded, now, charge)
+                gone = self._delete_batch(unrecorded, now, save_allowance)
             except sqlite3.OperationalError as error:
                 if not is_disk_full(error):
                     raise
-                no_room = error  # the files are gone; with the next ones there may be room to say so
+                no_room = error
                 continue
             yield gone
             unrecorded = []
@@ -88,45 +92,51 @@ class Deleter:
         if no_room:
             raise no_room
 
-    def _delete_batch(self, batch: list[Expiry], now: float, charge: Callable[[], None]) -> list[Expiry]:
-        named = [expiry.item for expiry in batch if isinstance(expiry.item, Version)]
-        entries = [expiry.item for expiry in batch if isinstance(expiry.item, Entry)]
-        # The bookmark is for `settle`, after a crash. On a full disk the files must go without it.
+    def _delete_batch(self, batch: list[Expiry], now: float, save_allowance: Callable[[], None]) -> list[Expiry]:
+        """Returns what is gone."""
+        # The bookmark lets a crash be made good. If it cannot be written, as on a full disk, the files go without it.
         with suppress(sqlite3.OperationalError), self.ledger.transaction():
-            bookmarks.set_expiring(self.ledger, [version.id for version in named])
-            charge()
+            bookmarks.set_expiring(self.ledger, [each.item.id for each in batch if isinstance(each.item, Version)])
+            save_allowance()
+        gone = []
         with self._archive.transaction():
-            due = list(self._as_they_are_now(named))
             # All files go before any row changes, so that a full disk gets room for the commit.
-            stuck = self._unlink_all(due)
-            for entry in entries:
-                self._quarantine.remove(entry, now)
-            for version in due:
-                if version.id not in stuck:
-                    mark_gone(self.ledger, version, now)
+            for expiry in self._as_they_are_now(batch):
+                try:
+                    self._unlink(expiry.item)
+                except OSError as error:
+                    self.first_failure = self.first_failure or error
+                else:
+                    gone.append(expiry)
+            for expiry in gone:
+                self._record(expiry.item, now)
             bookmarks.clear_expiring(self.ledger)
-            charge()
-        return [expiry for expiry in batch if isinstance(expiry.item, Entry) or expiry.item.id not in stuck]
+            save_allowance()
+        return gone
 
-    def _as_they_are_now(self, named: list[Version]) -> Iterator[Version]:
+    def _as_they_are_now(self, batch: list[Expiry]) -> Iterator[Expiry]:
         """Since it was named, a file may have moved to revisions/, or have expired and been brought back."""
-        for version in named:
-            fresh = files.by_id(self.ledger, version.id)
-            if fresh and fresh.archived == version.archived:
-                yield fresh
+        for expiry in batch:
+            if isinstance(expiry.item, Entry):
+                yield expiry
+                continue
+            fresh = files.by_id(self.ledger, expiry.item.id)
+            if fresh and fresh.archived == expiry.item.archived:
+                yield expiry._replace(item=fresh)
 
-    def _unlink_all(self, due: list[Version]) -> set[int]:
-        """Returns the IDs of the files that are still there."""
-        stuck = set()
-        for version in due:
-            path = self._archive.path(version)
-            try:
-                path.unlink(missing_ok=True)
-            except OSError as error:
-                self.first_failure = self.first_failure or error
-                stuck.add(version.id)
-            remove_empty_folders(path.parent, self._archive.root)
-        return stuck
+    def _unlink(self, item: Version | Entry) -> None:
+        if isinstance(item, Entry):
+            self._quarantine.unlink(item)
+            return
+        path = self._archive.path(item)
+        path.unlink(missing_ok=True)
+        remove_empty_folders(path.parent, self._archive.root)
+
+    def _record(self, item: Version | Entry, now: float) -> None:
+        if isinstance(item, Entry):
+            self._quarantine.remove(item, now)
+        else:
+            mark_gone(self.ledger, item, now)
 
 
 def settle(archive: Archive, now: float) -> None:

@@ -102,7 +102,10 @@ class Quarantine:
         key = refusals.put(self.ledger, path, time=time, size=size_held, note=json.dumps(note))
         return arrivals.record_refusal(self.ledger, key, Arrival(**note["arrival"]))
 
-    def remove(self, entry: Entry, now: float) -> None:
+    def unlink(self, entry: Entry) -> None:
         (self.root / entry.path).unlink(missing_ok=True)
         (self.root / (entry.path + NOTE_SUFFIX)).unlink(missing_ok=True)
+
+    def remove(self, entry: Entry, now: float) -> None:
+        self.unlink(entry)
         refusals.set_removed(self.ledger, entry.id, now)

@@ -165,3 +165,13 @@ def test_a_file_that_cannot_be_deleted_is_reported_and_holds_up_no_other(site):
     assert f"{stuck}: Is a directory" in done.stderr and "/vil/" in done.stdout and "/cref/" not in done.stdout
     with Ledger(site.data) as ledger:
         assert ledger.get("archive_files") == 1 and not tree(site.archive)
+
+
+def test_nor_does_one_in_the_quarantine(site):
+    site.take(b"<html>", name="stuck")
+    site.take(b"<html>", name="other")
+    (stuck,) = (site.data / "quarantine").rglob("*-stuck")
+    stuck.unlink()
+    stuck.mkdir()
+    assert "-other (quarantine)" in site.run("expire", status=1).stdout
+    assert [entry["source"].rpartition("/")[2] for entry in site.json("quarantine", "list")["entries"]] == ["stuck"]
