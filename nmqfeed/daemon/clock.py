@@ -13,7 +13,8 @@ from nmqfeed.util.units import duration_text
 class ClockWatch:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._first_offset = self._offset = self._read_offset()
+        self._offset = self._read_offset()
+        self._sound_offset: float | None = None  # as it was when the data first bore the clock out
 
     def _read_offset(self) -> float:
         """This changes only when the clock is set."""
@@ -30,24 +31,27 @@ class ClockWatch:
         logs.warning("clock_step", f"the clock was set {direction} by {duration_text(abs(step))}", seconds=round(step))
         return step
 
-    def look(self, committer: Committer) -> str | None:
+    def check_and_repair(self, committer: Committer) -> str | None:
         """In the store's thread. Returns a warning if it is the present clock that seems wrong."""
         step = self._step()
         now, ledger = self._clock(), committer.ledger
         latest = future.latest_record(ledger)
+        by_the_data = future.time_by_the_data(ledger)
+        seems_behind = now < by_the_data - future.TOLERANCE
+        if self._sound_offset is None and by_the_data and not seems_behind:
+            self._sound_offset = self._offset
         if latest <= now + future.TOLERANCE:
             return None
         # A clock that is behind makes the true past look like the future, and that must not be rewritten.
-        came_back = step < 0 and self._offset >= self._first_offset - future.TOLERANCE
-        by_the_data = future.time_by_the_data(ledger)
-        if not came_back and now < by_the_data - future.TOLERANCE:
+        is_as_when_sound = self._sound_offset is not None and abs(self._offset - self._sound_offset) <= future.TOLERANCE
+        if seems_behind and not is_as_when_sound:
             return (
                 f"the clock is behind: the archive has data that is valid at {iso(by_the_data)}. Once it is set,"
                 " `nmqfeed quarantine retry --reason future_time` takes in what was refused meanwhile"
             )
         with committer.archive.transaction():
             withdraw_early_finals(committer.config, ledger, now)
-            future.pull_back(committer.archive, now, -step if step < 0 else None)
+            future.pull_back(committer.archive, now, set_back_by=-step if step < 0 else None)
         ahead = duration_text(latest - now)
         logs.warning("clock_mended", f"times in the ledger were up to {ahead} in the future, and are brought back")
         return None

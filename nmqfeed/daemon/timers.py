@@ -109,7 +109,7 @@ class Timers:
             self._health.report("hook losses", watch.warning, fatal=False)
 
     async def _close_cycles(self) -> None:
-        clock_trouble = await self._pipeline.in_store(self._owner.clock_watch.look, self._committer)
+        clock_trouble = await self._pipeline.in_store(self._owner.clock_watch.check_and_repair, self._committer)
         self._health.report("clock", clock_trouble, fatal=False)
         if _UNWRITABLE in self._health.problems:
             return  # however long that lasts, what waits meanwhile is not missing

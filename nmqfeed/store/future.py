@@ -27,9 +27,12 @@ def time_by_the_data(ledger: Ledger) -> float:
     return float(statistics.median_low(valid_times or [0]))
 
 
-def shift_for(future: FutureArrivals, now: float, step: float | None) -> Shift:
-    """Move them back by the clock's step, or further if that would leave any in the future."""
-    distance = max(step or 0, future.last - now)
+def shift_for(future: FutureArrivals, now: float, set_back_by: float | None) -> Shift:
+    """How to move the future arrivals back: by as much as the clock was, or further if any would stay ahead.
+
+    If they do not fit between the arrival before them and now, they are squeezed together, in their order.
+    """
+    distance = max(set_back_by or 0, future.last - now)
     # None may come to lie before an arrival that it followed, or an earlier version would count as the later one.
     start = max(future.first - distance, future.preceded_by + _INSTANT)
     end = max(future.last - distance, start + _INSTANT)
@@ -37,12 +40,12 @@ def shift_for(future: FutureArrivals, now: float, step: float | None) -> Shift:
     return Shift(start=start, first=future.first, scale=(end - start) / span if span else 1)
 
 
-def pull_back(archive: Archive, now: float, step: float | None) -> None:
-    """Call inside a transaction. `step` is how far the clock was set back, if that is known."""
+def pull_back(archive: Archive, now: float, set_back_by: float | None) -> None:
+    """Call inside a transaction. `set_back_by` is how far the clock was set back, if that is known."""
     ledger = archive.ledger
     future = clock_times.future_arrivals(ledger, now)
     if future:
-        moved = clock_times.shift_future_arrivals(ledger, now, shift_for(future, now, step))
+        moved = clock_times.shift_future_arrivals(ledger, now, shift_for(future, now, set_back_by))
         _redate_files(archive, moved)
     first_run = bookmarks.first_run(ledger)
     if first_run is not None and first_run > now:

@@ -59,7 +59,7 @@ def test_times_come_back_in_their_order_even_if_no_daemon_saw_the_step(site, ahe
             site.take(hmrg(seed=seed), site.now)
         assert announce_finals(committer.config, committer.ledger, feed, site.now, site.now)
         site.now = T0 + 200
-        assert ClockWatch(committer.clock).look(committer) is None
+        assert ClockWatch(committer.clock).check_and_repair(committer) is None
         assert future.latest_record(committer.ledger) <= site.now
         assert outbox.backlog(committer.ledger, "model") == 0
         assert [
@@ -75,5 +75,16 @@ def test_a_clock_that_is_behind_rewrites_no_history(site):
     site.take(hmrg(), T0 + 60)
     site.now = T0 - 400 * DAY
     with site.committer() as committer:
-        assert "the clock is behind" in ClockWatch(committer.clock).look(committer)
+        assert "the clock is behind" in ClockWatch(committer.clock).check_and_repair(committer)
     assert times(site, "SELECT arrived FROM files UNION ALL SELECT time FROM arrivals") == [T0 + 60] * 2
+
+
+def test_nor_does_one_that_was_behind_at_the_start_and_falls_behind_again(site):
+    site.take(hmrg(), T0 + 60)
+    site.now = T0 - 400 * DAY
+    with site.committer() as committer:
+        watch = ClockWatch(committer.clock)
+        for now, is_behind in ((T0 - 400 * DAY, True), (T0 + DAY, False), (T0 - 400 * DAY, True)):
+            site.now = now
+            assert bool(watch.check_and_repair(committer)) is is_behind
+    assert times(site, "SELECT arrived FROM files") == [T0 + 60]

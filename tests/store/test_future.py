@@ -42,7 +42,7 @@ def test_everything_comes_back_whether_its_file_is_there_lost_or_expired(site):
         assert (future.latest_record(ledger), future.time_by_the_data(ledger)) == (site.now, T0)
         for _ in range(2):  # the second time there is nothing to do
             with archive.transaction():
-                future.pull_back(archive, now, step=None)
+                future.pull_back(archive, now, set_back_by=None)
             assert future.latest_record(ledger) == bookmarks.first_run(ledger) == now
         assert get_arrival(archive.path(kept).stat()) == (now, True)
         assert files.by_id(ledger, expired.id).expired == now
