@@ -53,6 +53,12 @@ class _NextRound(NamedTuple):
     config: Config
 
 
+def _abandon_stop() -> None:
+    """The status is 0, since the daemon was asked to stop and the next start finishes what was in hand."""
+    logs.warning("stop_abandoned", "something is stuck, perhaps on a dead disk, so nmqfeed stops without it")
+    os._exit(0)
+
+
 class Daemon:
     def __init__(self, path: Path, config: Config, clock: Clock) -> None:
         self._path = path
@@ -70,7 +76,7 @@ class Daemon:
         self._pipeline: Pipeline | None = None
         self._deliveries: Deliveries | None = None
         self._cues: asyncio.Queue[_Cue] = asyncio.Queue()
-        self._last_resort = threading.Timer(_STOP_GRACE + STOP_SECONDS, os._exit, [0])
+        self._last_resort = threading.Timer(_STOP_GRACE + STOP_SECONDS, _abandon_stop)
         self._last_resort.daemon = True  # so it fires only if something else keeps the process from ending
 
     @property
@@ -142,15 +148,15 @@ class Daemon:
                 await asyncio.to_thread(self._close_folder)
 
     def _start_ingest(self, group: asyncio.TaskGroup, folder: DataFolder) -> list[asyncio.Task[None]]:
-        self.health.report("data folder", None)
-        self.health = Health()
+        self.health.report("data folder", None)  # logs that a wait is over
+        self.health = Health()  # the tasks of this round find their troubles anew
         folder.committer.config = self.config
         self._pipeline = Pipeline(folder.committer, folder.thread, self.health, self)
         timers = Timers(self, folder, self._pipeline)
         return [group.create_task(timers.run()), group.create_task(self._pipeline.run())]
 
     async def _next_round(self) -> _NextRound:
-        """Wait for a cue. A reload that is refused disturbs nothing."""
+        """Tell systemd that the daemon is ready, and wait for a cue. A reload that is refused disturbs nothing."""
         while True:
             self._notifier.send("READY=1")
             cue = await self._cues.get()

@@ -27,8 +27,6 @@ from nmqfeed.store.ledger import outbox
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX
 from nmqfeed.util import durable
 
-_UNWRITABLE = "the data folder cannot be written"
-
 
 class Owner(Listener, Protocol):
     """The daemon, with what outlasts a reload."""
@@ -60,14 +58,19 @@ class Timers:
         self._committer = folder.committer
         self._config = folder.committer.config
         self._pipeline = pipeline
+        self._folder_is_usable = True
 
     async def run(self) -> None:
+        """Each job has the sentence under which /healthz shows its failure. Unless it is `fatal`, that is a warning."""
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._every(1, _UNWRITABLE, self._test_disk))
-            group.create_task(self._every(1, "the hook's losses cannot be noted", self._note_losses, fatal=False))
-            group.create_task(self._every(0.5, "cycles cannot be closed", self._close_cycles))
-            group.create_task(self._every(10, "an interrupted commit cannot be finished", self._recover))
-            group.create_task(self._expire_for_ever())
+            start = group.create_task
+            start(self._every(1, "the data folder cannot be written", self._guard_data_folder))
+            start(self._every(1, "the hook's losses cannot be noted", self._note_losses, fatal=False))
+            start(self._every(0.5, "cycles cannot be closed", self._check_clock_and_close_cycles))
+            start(self._every(10, "an interrupted commit cannot be finished", self._recover))
+            start(self._every(10, "entries cannot be moved to the inbox", self._gather_inbox, fatal=False))
+            start(self._every(10, "the ledger cannot be read", self._warn_of_lost_ledger, fatal=False))
+            start(self._expire_for_ever())
 
     async def _every(
         self, seconds: float, failure: str, job: Callable[[], Awaitable[None]], *, fatal: bool = True
@@ -86,20 +89,28 @@ class Timers:
         self._health.report(failure, trouble, fatal=fatal)
         return trouble is None
 
-    async def _test_disk(self) -> None:
-        in_store, keeper = self._pipeline.in_store, self._folder.keeper
+    async def _guard_data_folder(self) -> None:
         try:
-            put_back = await in_store(keeper.put_back, self._committer.clock())
+            await self._put_ledger_back()
+            await self._pipeline.in_store(self._folder.keeper.require_not_overwritten)
+            await self._pipeline.in_store(self._committer.confirm_disks)
+            with self._health.step("testing the data folder", self._config.decode_timeout):
+                await asyncio.to_thread(_require_room, self._config.layout)
+        except STORE_FAULTS:
+            self._folder_is_usable = False
+            raise
+        self._folder_is_usable = True
+
+    async def _put_ledger_back(self) -> None:
+        try:
+            repair = await self._pipeline.in_store(self._folder.keeper.put_back, self._committer.clock())
         except DiskAway:
             self._owner.lose_folder()
             raise
-        if put_back:
+        if repair:
             self._owner.fault("io")
-            self._health.report("ledger put back", put_back, fatal=False)
-        await in_store(keeper.require_not_overwritten)
-        await in_store(self._committer.confirm_disks)
-        with self._health.step("testing the data folder", self._config.decode_timeout):
-            await asyncio.to_thread(_require_room, self._config.layout)
+            # This stays until a reload, so that someone gets to see it: whatever did it may do worse.
+            self._health.report("ledger put back", repair, fatal=False)
 
     async def _note_losses(self) -> None:
         watch = self._owner.loss_watch
@@ -108,10 +119,11 @@ class Timers:
         finally:
             self._health.report("hook losses", watch.warning, fatal=False)
 
-    async def _close_cycles(self) -> None:
+    async def _check_clock_and_close_cycles(self) -> None:
+        """In this order, since a mark that a wrong clock has left in the future would keep every cycle open."""
         clock_trouble = await self._pipeline.in_store(self._owner.clock_watch.check_and_repair, self._committer)
         self._health.report("clock", clock_trouble, fatal=False)
-        if _UNWRITABLE in self._health.problems:
+        if not self._folder_is_usable:
             return  # however long that lasts, what waits meanwhile is not missing
         for feed in self._config.feeds.values():
             now = self._committer.clock()
@@ -127,15 +139,19 @@ class Timers:
     async def _recover(self) -> None:
         for committed in await self._pipeline.in_store(self._committer.recover):
             self._owner.committed(committed)
+
+    async def _gather_inbox(self) -> None:
         await asyncio.to_thread(self._owner.bare_inbox.hand_over)
         await asyncio.to_thread(publish_drafts, self._config.layout.inbox, time.time())
+
+    async def _warn_of_lost_ledger(self) -> None:
         if await self._pipeline.in_store(self._committer.ledger.get, NEEDS_REINDEX):
             lost = "the ledger was lost, and lacks the files from before: stop the daemon and run `nmqfeed reindex`"
             self._health.report("ledger lost", lost, fatal=False)
 
     async def _expire_for_ever(self) -> None:
         while True:
-            worked = await self._try("retention fails", self._expire, fatal=False)
+            worked = await self._try("retention fails", self._expire_files_and_events, fatal=False)
             interval = self._config.retention.interval
             with suppress(TimeoutError):
                 async with asyncio.timeout(interval if worked else min(interval, 10)):
@@ -150,7 +166,7 @@ class Timers:
                 if is_held_back and await self._pipeline.in_store(allowance.is_settled, self._committer.ledger):
                     return
 
-    async def _expire(self) -> None:
+    async def _expire_files_and_events(self) -> None:
         expirer = self._owner.expirer
         await self._pipeline.in_store(self._committer.ledger.confirm)  # an overwritten ledger must name no files
         try:
