@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from nmqfeed.check import Result
 from nmqfeed.config import Config
-from nmqfeed.store import meaning
+from nmqfeed.store import retention_text
 from nmqfeed.store.allowance import DAILY_SHARE
 from nmqfeed.store.ledger import files
 from nmqfeed.store.ledger.connection import Ledger
@@ -15,9 +15,9 @@ from nmqfeed.store.retention import Plan
 def check(config: Config) -> Iterator[Result]:
     with Ledger(config.data_dir) as ledger:
         expired = Plan(ledger, config, time.time()).amount()
-        sentence = f"{meaning.rules_text(config)}; {meaning.effect_text(ledger, expired)}"
+        sentence = f"{retention_text.rules_text(config)}; {retention_text.effect_text(ledger, expired)}"
         exceeds_allowance = expired.size > DAILY_SHARE * files.bytes_on_disk(ledger)
     yield Result("warning" if exceeds_allowance else "ok", "retention", sentence)
-    floor_fault = meaning.impossible_floor(config)
+    floor_fault = retention_text.impossible_floor(config)
     if floor_fault:
         yield Result("error", "retention", floor_fault)

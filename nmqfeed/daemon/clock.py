@@ -4,7 +4,7 @@ import time
 
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.ingest.finals import withdraw_early_finals
-from nmqfeed.store import future
+from nmqfeed.store import clock_repair
 from nmqfeed.util import logs
 from nmqfeed.util.times import Clock, iso
 from nmqfeed.util.units import duration_text
@@ -25,7 +25,7 @@ class ClockWatch:
         before = self._offset
         self._offset = self._read_offset()
         step = self._offset - before
-        if abs(step) <= future.TOLERANCE:
+        if abs(step) <= clock_repair.TOLERANCE:
             return 0
         direction = "ahead" if step > 0 else "back"
         logs.warning("clock_step", f"the clock was set {direction} by {duration_text(abs(step))}", seconds=round(step))
@@ -35,15 +35,17 @@ class ClockWatch:
         """In the store's thread. Returns a warning if it is the present clock that seems wrong."""
         step = self._step()
         now, ledger = self._clock(), committer.ledger
-        latest = future.latest_record(ledger)
-        by_the_data = future.time_by_the_data(ledger)
-        seems_behind = now < by_the_data - future.TOLERANCE
+        latest = clock_repair.latest_record(ledger)
+        by_the_data = clock_repair.time_by_the_data(ledger)
+        seems_behind = now < by_the_data - clock_repair.TOLERANCE
         if self._sound_offset is None and by_the_data and not seems_behind:
             self._sound_offset = self._offset
-        if latest <= now + future.TOLERANCE:
+        if latest <= now + clock_repair.TOLERANCE:
             return None
         # A clock that is behind makes the true past look like the future, and that must not be rewritten.
-        is_as_when_sound = self._sound_offset is not None and abs(self._offset - self._sound_offset) <= future.TOLERANCE
+        is_as_when_sound = (
+            self._sound_offset is not None and abs(self._offset - self._sound_offset) <= clock_repair.TOLERANCE
+        )
         if seems_behind and not is_as_when_sound:
             return (
                 f"the clock is behind: the archive has data that is valid at {iso(by_the_data)}. Once it is set,"
@@ -51,7 +53,7 @@ class ClockWatch:
             )
         with committer.archive.transaction():
             withdraw_early_finals(committer.config, ledger, now)
-            future.pull_back(committer.archive, now, set_back_by=-step if step < 0 else None)
+            clock_repair.pull_back(committer.archive, now, set_back_by=-step if step < 0 else None)
         ahead = duration_text(latest - now)
         logs.warning("clock_mended", f"times in the ledger were up to {ahead} in the future, and are brought back")
         return None

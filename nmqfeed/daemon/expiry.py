@@ -7,7 +7,7 @@ import time
 from nmqfeed.config import Config
 from nmqfeed.config.settings import Retention
 from nmqfeed.monitoring.metrics import Metrics
-from nmqfeed.store import deletion, meaning
+from nmqfeed.store import deletion, retention_text
 from nmqfeed.store.allowance import Allowance
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.retention import Amount, Plan
@@ -76,5 +76,5 @@ class Expirer:
         if config.retention == self._explained:
             return
         self._explained = config.retention
-        effect = meaning.effect_text(ledger, Plan(ledger, config, now).amount())
-        logs.info("retention", f"retention {meaning.rules_text(config)}; {effect}")
+        effect = retention_text.effect_text(ledger, Plan(ledger, config, now).amount())
+        logs.info("retention", f"retention {retention_text.rules_text(config)}; {effect}")

@@ -7,8 +7,8 @@ from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
 from nmqfeed.store import allowance, disks, losses, staging
 from nmqfeed.store.errors import DiskAway
-from nmqfeed.store.keeper import LedgerKeeper
 from nmqfeed.store.ledger import bookmarks
+from nmqfeed.store.ledger_keeper import LedgerKeeper
 from nmqfeed.util.times import Clock
 
 

@@ -19,7 +19,7 @@ from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import DataFolder
 from nmqfeed.daemon.inbox import BareInbox
 from nmqfeed.daemon.losses import LossWatch
-from nmqfeed.daemon.safeguards import SafeguardMetrics
+from nmqfeed.daemon.own_metrics import SafeguardMetrics
 from nmqfeed.daemon.systemd import Notifier
 from nmqfeed.daemon.timers import Timers
 from nmqfeed.ingest.committer import Committed

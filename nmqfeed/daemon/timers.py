@@ -21,7 +21,7 @@ from nmqfeed.ingest.pipeline import Pipeline
 from nmqfeed.layout import Layout
 from nmqfeed.monitoring.health import Health
 from nmqfeed.monitoring.metrics import Metrics
-from nmqfeed.store import allowance, meaning
+from nmqfeed.store import allowance, retention_text
 from nmqfeed.store.errors import STORE_FAULTS, DiskAway, describe
 from nmqfeed.store.ledger import outbox
 from nmqfeed.store.ledger.connection import NEEDS_REINDEX
@@ -173,7 +173,9 @@ class Timers:
             await expirer.run_pass_in_thread(self._config)
         finally:
             self._health.report("held back", expirer.warning, fatal=False)
-        self._health.report("floor", await asyncio.to_thread(meaning.impossible_floor, self._config), fatal=False)
+        self._health.report(
+            "floor", await asyncio.to_thread(retention_text.impossible_floor, self._config), fatal=False
+        )
         more_may_go = True
         while more_may_go:
             more_may_go = await self._pipeline.in_store(self._prune_events)

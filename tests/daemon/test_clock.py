@@ -6,7 +6,7 @@ import pytest
 
 from nmqfeed.daemon.clock import ClockWatch
 from nmqfeed.ingest.finals import announce_finals
-from nmqfeed.store import future
+from nmqfeed.store import clock_repair
 from nmqfeed.store.archive import get_arrival
 from nmqfeed.store.ledger import outbox
 from nmqfeed.store.ledger.connection import Ledger
@@ -60,7 +60,7 @@ def test_times_come_back_in_their_order_even_if_no_daemon_saw_the_step(site, ahe
         assert announce_finals(committer.config, committer.ledger, feed, site.now, site.now)
         site.now = T0 + 200
         assert ClockWatch(committer.clock).check_and_repair(committer) is None
-        assert future.latest_record(committer.ledger) <= site.now
+        assert clock_repair.latest_record(committer.ledger) <= site.now
         assert outbox.backlog(committer.ledger, "model") == 0
         assert [
             cycle.time for cycle in announce_finals(committer.config, committer.ledger, feed, T0 + 2700, T0 + 2700)

@@ -6,7 +6,7 @@ import sqlite3
 import pytest
 
 from nmqfeed.catalog import Catalog
-from nmqfeed.store import meaning, naming
+from nmqfeed.store import naming, retention_text
 from nmqfeed.store.errors import StoreError, describe, is_disk_full, unless_disk_is_full
 from nmqfeed.store.records import Series
 from nmqfeed.store.selection import Selection
@@ -62,12 +62,12 @@ def test_a_fault_is_described_and_only_a_full_disk_is_passed_over(error, words, 
 def test_the_rules_in_words(site, rules, words):
     site.configure(retention=rules)
     config = site.config
-    assert (meaning.rules_text(config), meaning.impossible_floor(config)) == (words, None)
+    assert (retention_text.rules_text(config), retention_text.impossible_floor(config)) == (words, None)
 
 
 def test_a_floor_that_the_disk_cannot_meet(site):
     site.configure(retention={"min_free": "900PB"})
-    assert "names every file" in meaning.impossible_floor(site.config)
+    assert "names every file" in retention_text.impossible_floor(site.config)
 
 
 @pytest.mark.parametrize(
