@@ -62,7 +62,7 @@ def _delete(config: Config, now: float) -> Iterator[Expiry]:
         for batch in deleter.delete(plan, now):
             yield from batch
         with unless_disk_is_full():
-            allowance.close()  # nothing waits now, so the daemon goes on from here by these rules
+            allowance.end_pass()  # nothing waits now, so the daemon goes on from here by these rules
         if deleter.first_failure:
             raise deleter.first_failure
 

@@ -26,7 +26,8 @@ class Expirer:
         self._clock = clock
         self._metrics = metrics
         self._running_time = running_time
-        self._last_pass = running_time()  # that got into the ledger: on a full disk, the time run adds up until then
+        # Moved on only when the allowance has been saved, so that no running time is lost while the disk is full.
+        self._last_pass = running_time()
         self._explained: Retention | None = None
         self._one_at_a_time = threading.Lock()
 
@@ -56,7 +57,7 @@ class Expirer:
                 plan = Plan(ledger, config, now)
                 allowance = Allowance(ledger, config, now, seconds_run=running_time - self._last_pass)
             deleted = Amount()
-            for batch in deleter.delete(allowance.covered(plan), now, allowance.save):
+            for batch in deleter.delete(allowance.spend_on(plan), now, allowance.save):
                 self._last_pass = running_time
                 self._metrics.expired.inc(len(batch))
                 deleted = deleted.plus(len(batch), sum(expiry.item.size for expiry in batch))
@@ -66,7 +67,7 @@ class Expirer:
                 line = f"retention deleted {counted(deleted.files, 'file')} ({size_text(deleted.size)})"
                 logs.info("expired", line, files=deleted.files, bytes=deleted.size)
             self.held_back = Plan(ledger, config, now).amount() if allowance.is_exhausted else Amount()
-            allowance.close()
+            allowance.end_pass()
             self._last_pass = running_time
             if deleter.first_failure:
                 raise deleter.first_failure

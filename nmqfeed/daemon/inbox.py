@@ -23,7 +23,10 @@ def publish_drafts(inbox: Path, now: float) -> None:
 
 
 class BareInbox:
-    """The inbox that the hook makes in a bare mount point. The disk's return hides it, except from who has it open."""
+    """The inbox that the hook makes in a bare mount point.
+
+    Mounting the disk hides it. A descriptor that was opened before still reaches it, so the daemon holds one.
+    """
 
     def __init__(self, inbox: Path) -> None:
         self._inbox = inbox

@@ -9,7 +9,7 @@ from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.losses import LossWatch
 
 
-class SafeguardMetrics(Collector):
+class OwnMetrics(Collector):
     def __init__(self, expirer: Expirer, loss_watch: LossWatch) -> None:
         self._expirer, self._loss_watch = expirer, loss_watch
 

@@ -19,7 +19,7 @@ from nmqfeed.daemon.expiry import Expirer
 from nmqfeed.daemon.folder import DataFolder
 from nmqfeed.daemon.inbox import BareInbox
 from nmqfeed.daemon.losses import LossWatch
-from nmqfeed.daemon.own_metrics import SafeguardMetrics
+from nmqfeed.daemon.own_metrics import OwnMetrics
 from nmqfeed.daemon.systemd import Notifier
 from nmqfeed.daemon.timers import Timers
 from nmqfeed.ingest.committer import Committed
@@ -116,7 +116,7 @@ class Daemon:
             listener = stack.enter_context(self.config.listen.listen())
             self.metrics.configure(self.config)
             self.metrics.registry.register(Gauges(self))
-            self.metrics.registry.register(SafeguardMetrics(self.expirer, self.loss_watch))
+            self.metrics.registry.register(OwnMetrics(self.expirer, self.loss_watch))
             stack.enter_context(server.serving(self, self.metrics.registry, listener))
             log_lines.started(self.config, f"http://{Address(*listener.getsockname()[:2])}/")
             async with asyncio.TaskGroup() as group:

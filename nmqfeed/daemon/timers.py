@@ -163,7 +163,9 @@ class Timers:
             await asyncio.sleep(1)
             with suppress(*STORE_FAULTS):
                 is_held_back = self._owner.expirer.held_back.files > 0
-                if is_held_back and await self._pipeline.in_store(allowance.is_settled, self._committer.ledger):
+                if is_held_back and await self._pipeline.in_store(
+                    allowance.left_nothing_waiting, self._committer.ledger
+                ):
                     return
 
     async def _expire_files_and_events(self) -> None:

@@ -139,7 +139,7 @@ class Committer:
         done = self._finish_own_commit()
         for staged in self.staging.abandoned():
             done.append(self._apply(staged))
-        deletion.settle(self.archive, self.clock())
+        deletion.record_interrupted(self.archive, self.clock())
         return done
 
     def _finish_own_commit(self) -> list[Committed]:

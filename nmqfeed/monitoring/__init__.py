@@ -1,5 +1,6 @@
 """Prometheus metrics and health.
 
 To add a metric: one that is read at each scrape is a row of `gauges.GAUGES`, and one that counts what happens belongs
-to `metrics.Metrics`. Either also needs its line in docs/monitoring.md.
+to `metrics.Metrics`. The few that the daemon keeps in memory are in `daemon/own_metrics.py`.
+Each also needs its line in docs/monitoring.md.
 """

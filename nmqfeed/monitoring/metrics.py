@@ -75,7 +75,7 @@ class Metrics:
         for feed in config.feeds.values():
             self._configure_feed(feed)
         for subscriber in config.subscribers:
-            for result in ("delivered", "failed", "dropped"):
+            for result in ("delivered", "failed", "dropped", "skipped"):
                 self.deliveries.labels(subscriber, result)
 
     def _configure_feed(self, feed: Feed) -> None:

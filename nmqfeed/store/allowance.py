@@ -1,11 +1,18 @@
-"""How much the daemon may delete unasked, so that no slip in a rule, wrong clock or full disk empties the archive.
+"""How much the daemon may delete unasked, so that someone can step in when a rule, the clock or the disk is wrong.
 
-It may delete as much as has come in, plus a share of the archive for each day that it runs. What comes in is not
-saved up, since six months of it would pay for the whole archive. It counts in two ways instead:
+It may delete as much as has come in, plus 5% of the archive for each day that it runs. That slows a slip down and does
+not stop it: left alone for two weeks, half the archive would be gone.
 
-- At once, for the next pass. That is what a cap needs.
-- When the file itself comes of age: it was within its lifetime at the last pass, which left nothing waiting, and has
+What comes in is not saved up, since six months of it would pay for the whole archive. A pass can pay in three ways:
+
+- Inflow: the bytes that came in since the last pass. That is what a cap needs.
+- Coming of age: a file is free if it was within its lifetime at the last pass, which left nothing waiting, and has
   outlived that same lifetime in the short while since. That is what `keep` needs, however much the weather varies.
+- Accrued: the 5% a day, of which one day's worth at most is saved up.
+
+Take an archive of 1,000 GB that gets 1 GB between passes. With `keep: 6 months`, each pass deletes the files that have
+come of age, be they 0.1 GB or 3 GB. Now `keep` becomes 6 minutes. The next pass names everything, but can pay only for
+what came of age by the old rule, and the 50 GB that have accrued. Each later one pays for 1 GB and a little.
 """
 
 import json
@@ -36,7 +43,7 @@ class _Account:
     last_refusal: int
     inflow: float = 0  # bytes that may be deleted because as many have come in
     accrued: float = 0  # bytes that may be deleted because the daemon has run
-    settled_at: float | None = None  # the time of the last pass, if it left nothing waiting
+    caught_up_at: float | None = None  # the time of the last pass, if it left nothing waiting
 
     def has_same_rules(self, other: "_Account") -> bool:
         return self.lifetimes == other.lifetimes and self.caps == other.caps
@@ -51,7 +58,8 @@ class _Account:
         self.accrued -= size - from_inflow
 
 
-def _empty_account(ledger: Ledger, config: Config) -> _Account:
+def _account_from_now(ledger: Ledger, config: Config) -> _Account:
+    """With nothing to spend, and with all that has come in so far taken as counted."""
     rules = config.retention
     return _Account(
         lifetimes=Lifetimes.of(rules),
@@ -77,20 +85,20 @@ def _store(ledger: Ledger, account: _Account) -> None:
 def begin(ledger: Ledger, config: Config) -> None:
     """Start to count what comes in, unless that is under way."""
     if _load(ledger) is None:
-        _store(ledger, _empty_account(ledger, config))
+        _store(ledger, _account_from_now(ledger, config))
 
 
-def is_settled(ledger: Ledger) -> bool:
+def left_nothing_waiting(ledger: Ledger) -> bool:
     """Whether the last pass, by the daemon or by `nmqfeed expire`, left nothing waiting."""
     account = _load(ledger)
-    return account is not None and account.settled_at is not None
+    return account is not None and account.caught_up_at is not None
 
 
-def came_of_age(due: float, *, settled_at: float | None, now: float, longest_gap: float) -> bool:
+def came_of_age(due: float, *, caught_up_at: float | None, now: float, longest_gap: float) -> bool:
     """Whether a lifetime that ends at `due` has run out in the ordinary way, and not by a leap of the clock."""
-    if settled_at is None or now - settled_at > longest_gap:
+    if caught_up_at is None or now - caught_up_at > longest_gap:
         return False
-    return settled_at < due <= now
+    return caught_up_at < due <= now
 
 
 class Allowance:
@@ -103,30 +111,32 @@ class Allowance:
         self._now = now
         self._longest_gap = config.retention.interval + _SHORT_WHILE
         self._daily_share = DAILY_SHARE * (files.bytes_on_disk(ledger) + quarantine.totals(ledger).size)
-        self._before = _load(ledger) or _empty_account(ledger, config)
+        self._before = _load(ledger) or _account_from_now(ledger, config)
         self._lifetime_before = cache(partial(self._before.lifetimes.of_series, config.catalog))
         self._account = self._carry_over(config, seconds_run)
 
     def _carry_over(self, config: Config, seconds_run: float) -> _Account:
         before = self._before
-        account = _empty_account(self._ledger, config)
+        account = _account_from_now(self._ledger, config)
         days_run = min(seconds_run, self._longest_gap) / DAY
         account.accrued = before.accrued + self._daily_share * days_run
         # What came in under other rules pays for nothing: a slip shows first as a change of the rules.
         if account.has_same_rules(before):
             account.inflow = before.inflow + self._bytes_come_in()
-            account.settled_at = before.settled_at  # until `close`, so that a pass that a crash cuts short can go on
+            account.caught_up_at = (
+                before.caught_up_at
+            )  # until `end_pass`, so that a pass that a crash cuts short can go on
         return account
 
     def _bytes_come_in(self) -> float:
-        """Since the last pass. Only the last day counts, which leaves nothing after the clock has leapt ahead."""
+        """Since the last pass, but within the last day: after the clock has leapt ahead, no file is that recent."""
         recently = self._now - max(DAY, self._longest_gap)
         archived = ages.bytes_since(self._ledger, after_id=self._before.last_file, after_time=recently)
         refused = refusals.bytes_since(self._ledger, after_id=self._before.last_refusal, after_time=recently)
         return archived + refused
 
-    def covered(self, plan: Iterable[Expiry]) -> Iterator[Expiry]:
-        """The start of the plan, as far as the allowance reaches."""
+    def spend_on(self, plan: Iterable[Expiry]) -> Iterator[Expiry]:
+        """Yield the start of the plan, paying for each file as it is yielded, until the allowance is used up."""
         for expiry in plan:
             if not self._has_paid_by_coming_in(expiry):
                 if not self._account.can_pay(expiry.needed):
@@ -142,19 +152,19 @@ class Allowance:
             due = item.archived + self._lifetime_before(item.series)
         else:
             due = item.time + self._before.lifetimes.of_quarantine()
-        return came_of_age(due, settled_at=self._before.settled_at, now=self._now, longest_gap=self._longest_gap)
+        return came_of_age(due, caught_up_at=self._before.caught_up_at, now=self._now, longest_gap=self._longest_gap)
 
     def save(self) -> None:
         """Call inside the transaction that records the deletions."""
         _store(self._ledger, self._account)
 
-    def close(self) -> None:
+    def end_pass(self) -> None:
         """After a pass that left nothing waiting, what has come in lapses, and one day's share at most is kept."""
         account = self._account
         if self.is_exhausted:
-            account.settled_at = None
+            account.caught_up_at = None
         else:
-            account.settled_at = self._now
+            account.caught_up_at = self._now
             account.inflow = 0
             account.accrued = min(account.accrued, self._daily_share)
         with self._ledger.transaction():

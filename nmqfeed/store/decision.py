@@ -9,8 +9,10 @@
 | Content that has expired, by the feed  | duplicate | dropped                |
 | Content that has expired, by `ingest`  | archived  | stored                 |
 
-Which version is current is a question of its own. It rests on when the versions arrived, and not on when they are
-processed. So a revision can go straight to revisions/, and a duplicate can make another version the current one.
+Which version is current is a question of its own, which `records.succession` answers: by LDM's creation time where
+there is one, and otherwise by the first arrival, which for a watched file is its modification time. When they are
+processed does not matter. So a revision can go straight to revisions/, a duplicate with an earlier time can make
+another version the current one, and after A, B and A again, B stays current.
 """
 
 from collections.abc import Sequence

@@ -139,7 +139,7 @@ class Deleter:
             mark_gone(self.ledger, item, now)
 
 
-def settle(archive: Archive, now: float) -> None:
+def record_interrupted(archive: Archive, now: float) -> None:
     """Record the deletions of a batch that a crash cut short."""
     ledger = archive.ledger
     if bookmarks.expiring(ledger) is None:

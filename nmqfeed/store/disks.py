@@ -108,7 +108,7 @@ class ArchiveDisk:
         witnesses = self._witnesses()
         evidence = weigh(
             sought=len(witnesses),
-            found=sum(self._holds(version) for version in witnesses),
+            found=sum(self._has_file_of_its_size(version) for version in witnesses),
             was_mount=recorded is not None and recorded.is_mount,
             is_mount=place is not None and place.is_mount,
         )
@@ -130,7 +130,7 @@ class ArchiveDisk:
                 break
         return witnesses
 
-    def _holds(self, version: Version) -> bool:
+    def _has_file_of_its_size(self, version: Version) -> bool:
         try:
             return (self._root / naming.path(version)).stat().st_size == version.size
         except (FileNotFoundError, NotADirectoryError):

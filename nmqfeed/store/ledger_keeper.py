@@ -83,7 +83,10 @@ class LedgerKeeper:
         return f"{self._data_dir / lost[0]} was deleted under the daemon, which has put it back with nothing lost"
 
     def require_not_overwritten(self) -> None:
-        """A backup that is copied over the ledger keeps the inode. It shows by its size, since a ledger only grows."""
+        """A backup that is copied over the ledger keeps the inode, so look for a file that has shrunk.
+
+        A ledger only grows, so an older copy is smaller. Another ledger that is larger would not be noticed here.
+        """
         ledger = self._ledger
         size = ledger.path.stat().st_size
         if size < self._size and not ledger.damage and not self._was_only_vacuumed():

@@ -96,7 +96,7 @@ def test_on_a_full_disk_the_time_run_adds_up_until_it_pays_for_a_file(site, monk
     daemon.receive(*[1000] * 100)
     daemon.configure(max_size=500, interval="1d")
     with monkeypatch.context() as full:
-        full.setattr(allowance.Allowance, "close", no_room)
+        full.setattr(allowance.Allowance, "end_pass", no_room)
         for _ in range(4):
             with pytest.raises(OSError):
                 daemon.run_for(HOUR)
@@ -135,20 +135,20 @@ def test_a_longer_keep_or_a_new_pin_is_no_slip(site):
 
 
 @pytest.mark.parametrize(
-    ("due", "settled_at", "expected"),
+    ("due", "caught_up_at", "expected"),
     [(950, 900, True), (1000, 900, True), (900, 900, False), (1001, 900, False), (950, None, False), (950, 1, False)],
 )
-def test_a_file_comes_of_age_only_between_two_close_passes(due, settled_at, expected):
-    assert allowance.came_of_age(due, settled_at=settled_at, now=1000, longest_gap=500) == expected
+def test_a_file_comes_of_age_only_between_two_close_passes(due, caught_up_at, expected):
+    assert allowance.came_of_age(due, caught_up_at=caught_up_at, now=1000, longest_gap=500) == expected
 
 
 def test_a_start_neither_renews_nor_unsettles_the_account(site):
     daemon = Running(site)
     with Ledger(site.data, write=True) as ledger:
-        assert not allowance.is_settled(ledger)
+        assert not allowance.left_nothing_waiting(ledger)
         daemon.run_for(300)
         allowance.begin(ledger, daemon.config)
-        assert allowance.is_settled(ledger)
+        assert allowance.left_nothing_waiting(ledger)
 
 
 def test_a_refusal_comes_of_age_like_any_file(site):

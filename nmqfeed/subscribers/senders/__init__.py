@@ -1,4 +1,9 @@
-"""One try to give one event to one subscriber. A new kind of subscriber is a module with a `send`, in `SENDERS`."""
+"""One try to give one event to one subscriber.
+
+A new type of subscriber has its settings in `config/subscribers.py`, listed in SUBSCRIBER_TYPES there, and a module
+with a `send` here, listed in SENDERS. If it needs a program or a folder, tell
+`check/subscribers.py` and `check/sandbox.py`.
+"""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
