@@ -80,7 +80,7 @@ class Archive:
         with self.ledger.transaction():
             self.disk.confirm()
             yield
-            self.disk.confirm()
+            self.disk.require_unmoved()
 
     def path(self, version: Version) -> Path:
         return self.root / naming.path(version)

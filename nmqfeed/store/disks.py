@@ -77,6 +77,11 @@ class ArchiveDisk:
                 self._ledger.put(_KEY, json.dumps(place))
         self._confirmed = FileIdentity(place.device, place.inode)
 
+    def require_unmoved(self) -> None:
+        """After a change. No evidence is weighed here, since a file just written would vouch for any folder."""
+        if self._confirmed != identity(self._root):
+            raise DiskAway(f"{self._root} went away or was replaced in the middle of a change")
+
     def look(self) -> _Place | None:
         """As `confirm`, but it writes nothing. None if the folder is yet to be made."""
         place = self._present_place()

@@ -45,9 +45,11 @@ def test_a_bare_mount_point_is_refused_until_it_is_accepted(site, monkeypatch):
 def test_a_disk_that_goes_during_a_change_undoes_it_in_the_ledger(site):
     site.take(b"".join(hmrg(name=f"other{number}") for number in range(51)))  # more series than are looked at
     with site.committer() as committer:
-        with pytest.raises(DiskAway, match="lacks the 51 files"), committer.archive.transaction():
+        with pytest.raises(DiskAway, match="in the middle of a change"), committer.archive.transaction():
             committer.ledger.put("mark", 1)
             site.archive.rename(site.folder / "away")
+        with pytest.raises(DiskAway, match="lacks the 51 files"):
+            committer.archive.disk.confirm()
         assert committer.ledger.get("mark") is None
         site.archive.symlink_to(site.folder / "copy")
         with pytest.raises(DiskAway, match="which is not there"):
