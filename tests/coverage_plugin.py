@@ -1,6 +1,7 @@
 """For `make coverage`: workers end by SIGKILL, so each must save what it has measured between calls."""
 
 import os
+from contextlib import suppress
 
 import coverage
 
@@ -11,7 +12,8 @@ def coverage_init(registry, options):
     def save_and_getppid():
         """A worker looks for its parent before each call, and nothing else does."""
         if measuring := coverage.Coverage.current():
-            measuring.save()
+            with suppress(coverage.CoverageException, OSError):  # some tests make a worker's writes fail
+                measuring.save()
         return getppid()
 
     os.getppid = save_and_getppid
