@@ -33,7 +33,7 @@ def ingest(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Archive files and folders as backfill. It is safe beside the daemon, and resumes when run again."""
+    """Archive files, folders and bundles as backfill. It is safe beside the daemon, and resumes when run again."""
     config = options.load_for_writing(config_path)
     with (
         Runner(workers or cores(), scheduler, timeout=config.decode_timeout, preload=PRELOAD) as runner,

@@ -27,12 +27,15 @@ class Walker:
         patterns = [fnmatch.translate(pattern) for pattern in ignore]
         self._ignored = re.compile("|".join(patterns) or _MATCHES_NOTHING)
 
+    def ignores(self, name: str) -> bool:
+        return self._ignored.match(name) is not None
+
     def excludes(self, root: str, path: str) -> bool:
         """Whether a walk from `root` would pass over `path`."""
         real = os.path.realpath(root)
         for name in os.path.relpath(path, root).split(os.sep):
             real = os.path.join(real, name)
-            if self._ignored.match(name) or self._is_own(real):
+            if self.ignores(name) or self._is_own(real):
                 return True
         return False
 
