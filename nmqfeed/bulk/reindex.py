@@ -8,7 +8,8 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from nmqfeed.bulk import backfill, verify
+from nmqfeed.bulk import verify
+from nmqfeed.bulk.intake import take_in
 from nmqfeed.bulk.runner import Progress, Runner
 from nmqfeed.config import Config
 from nmqfeed.ingest.committer import Committer
@@ -124,7 +125,7 @@ class _Reindexing:
         """Take them in like any backfill, and remove each once its content lies in the right place."""
         root = self._archive.root
         tasks = (self._committer.task(path, "ingest") for path in misplaced if os.path.exists(path))
-        for task, _ in backfill.take_in(self._committer, self._runner, tasks, self._progress, self._tally):
+        for task, _ in take_in(self._committer, self._runner, tasks, self._progress, self._tally):
             relative = os.path.relpath(task.path, root)
             if relative in files.names_in(self._ledger, os.path.dirname(relative)):
                 continue  # its place has become the right one

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from nmqfeed.bulk import backfill
+from nmqfeed.bulk.retry import retry_entries
 from nmqfeed.bulk.runner import Runner
 from nmqfeed.cli import exits, options
 from nmqfeed.cli.output import Bar, say, say_json, summary, table
@@ -59,7 +59,7 @@ def retry(ids: tuple[int, ...], config_path: Path, everything: bool, reason: str
         Bar("retry") as bar,
     ):
         chosen = _choose(committer.ledger, ids=ids, reason=reason, everything=everything)
-        tally = backfill.retry(committer, runner, chosen, bar)
+        tally = retry_entries(committer, runner, chosen, bar)
     summary(tally, [*Outcome, "failed"], as_json=as_json, if_nothing="there is nothing to try again")
     if tally[Outcome.QUARANTINED] or tally["failed"]:
         raise SystemExit(exits.FAILED)

@@ -1,0 +1,34 @@
+"""`nmqfeed quarantine retry`: try refused files again."""
+
+from collections.abc import Sequence
+
+from nmqfeed.bulk.intake import Tally, take_in
+from nmqfeed.bulk.runner import Progress, Runner
+from nmqfeed.ingest.committer import Committer
+from nmqfeed.layout import QUARANTINE
+from nmqfeed.store.quarantine import Entry
+from nmqfeed.store.records import Outcome
+
+
+def retry_entries(committer: Committer, runner: Runner, entries: Sequence[Entry], progress: Progress) -> Tally:
+    """Each file keeps its first arrival. Its entry goes once all of it is archived, or quarantined anew."""
+    tally = Tally()
+    by_path = {_bytes_of(committer, entry): entry for entry in entries}
+    progress.expect(lambda: len(by_path))
+    tasks = (committer.task(path, "ingest", arrival=entry.arrival) for path, entry in by_path.items())
+    for taken in take_in(committer, runner, tasks, progress, tally):
+        entry = by_path[taken.task.path]
+        is_refused_as_before = any(
+            committed.outcome == Outcome.QUARANTINED and committed.path == f"{QUARANTINE}/{entry.path}"
+            for committed in taken.committed
+        )
+        if not is_refused_as_before:
+            with committer.ledger.transaction():
+                committer.quarantine.remove(entry, committer.clock())
+    return tally
+
+
+def _bytes_of(committer: Committer, entry: Entry) -> str:
+    """A spool file that was past the size limit was never copied, so it is looked for where it was."""
+    was_copied = entry.note["sha256"] is not None
+    return str(committer.quarantine.root / entry.path) if was_copied else entry.arrival.source
