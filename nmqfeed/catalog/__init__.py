@@ -60,12 +60,21 @@ class Catalog:
         return {grid.name: grid for grid in (NMQ, MRMS_TILES, MRMS, *self.site_grids)}
 
     def locate(self, geometry: Geometry, tolerance: float) -> KnownTile | None:
-        """The tile that has a header's geometry, to within `tolerance` degrees."""
-        for grid in self.grids.values():
+        """The tile that has a header's geometry, to within `tolerance` degrees.
+
+        Main geometries go first, so a site may keep a rarer one, such as the 5 km grid, as a tile of its own.
+        """
+        grids = self.grids.values()
+        for grid in grids:
+            for name in grid.usual_tiles:
+                main = grid.tiles[name].geometry
+                if main.matches(geometry, tolerance):
+                    return KnownTile(grid, name, main)
+        for grid in grids:
             for name, tile in grid.tiles.items():
-                for known in tile.geometries:
-                    if known.matches(geometry, tolerance):
-                        return KnownTile(grid, name, known)
+                exact = tile.exact_geometry(geometry, tolerance)
+                if exact:
+                    return KnownTile(grid, name, exact)
         return None
 
     def product(self, name: str, grid: str | None = None) -> ProductType | None:

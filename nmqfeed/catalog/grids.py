@@ -1,7 +1,8 @@
 """The grids NSSL has published on, their tiles and their levels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,15 +34,34 @@ class Geometry:
         return corner_error <= tolerance and extent_error <= tolerance
 
 
+class Corner(NamedTuple):
+    nw_lat: float
+    nw_lon: float
+
+
 @dataclass(frozen=True, slots=True)
 class Tile:
     geometries: tuple[Geometry, ...]  # more than one where some products come on a finer grid
     canadian: bool = False  # within range of Canadian radars
+    optional: bool = False  # a feed expects it only if it names it
+    odd_corners: tuple[Corner, ...] = ()  # what some headers give for the last geometry, half a cell off
 
     @property
     def geometry(self) -> Geometry:
         """That of most products."""
         return self.geometries[0]
+
+    def exact_geometry(self, stated: Geometry, tolerance: float) -> Geometry | None:
+        """Which of the tile's geometries a header means, if any."""
+        for geometry in self.geometries:
+            if geometry.matches(stated, tolerance):
+                return geometry
+        finest = self.geometries[-1]
+        for corner in self.odd_corners:
+            shifted = replace(finest, nw_lat=corner.nw_lat, nw_lon=corner.nw_lon)
+            if shifted.matches(stated, tolerance):
+                return finest
+        return None
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +72,11 @@ class Grid:
     cadence: int  # seconds between cycles
     stitched: bool = True  # whether the tiles join into one map; MRMS domains lie oceans apart
     products: tuple[str, ...] = ()  # what a feed expects by default, if not the NMQ suite
+
+    @property
+    def usual_tiles(self) -> list[str]:
+        """What a feed expects by default."""
+        return [name for name, tile in self.tiles.items() if not tile.optional]
 
 
 NMQ_LEVELS = (*range(500, 3001, 250), *range(3500, 9001, 500), *range(10000, 16001, 1000), 18000)
@@ -92,11 +117,30 @@ MRMS = Grid(
                 Geometry(nx=14000, ny=7000, nw_lat=54.9975, nw_lon=-129.9975, dlat=0.005, dlon=0.005),
             ),
             canadian=True,
+            odd_corners=(Corner(55.0, -130.0),),
         ),
         "ALASKA": Tile((Geometry(nx=5000, ny=2200, nw_lat=71.995, nw_lon=-175.995),)),
-        "CARIB": Tile((Geometry(nx=3000, ny=1500, nw_lat=24.995, nw_lon=-89.995),)),
-        "HAWAII": Tile((Geometry(nx=2600, ny=2200, nw_lat=25.9975, nw_lon=-163.9975, dlat=0.005, dlon=0.005),)),
-        "GUAM": Tile((Geometry(nx=2000, ny=1800, nw_lat=17.9975, nw_lon=140.0025, dlat=0.005, dlon=0.005),)),
+        "CARIB": Tile(
+            (
+                Geometry(nx=3000, ny=1500, nw_lat=24.995, nw_lon=-89.995),
+                Geometry(nx=6000, ny=3000, nw_lat=24.9975, nw_lon=-89.9975, dlat=0.005, dlon=0.005),
+            ),
+            odd_corners=(Corner(24.995, -89.995),),
+        ),
+        "HAWAII": Tile(
+            (Geometry(nx=2600, ny=2200, nw_lat=25.9975, nw_lon=-163.9975, dlat=0.005, dlon=0.005),),
+            odd_corners=(Corner(26.0, -164.0), Corner(25.995, -163.995)),
+        ),
+        "GUAM": Tile(
+            (Geometry(nx=2000, ny=1800, nw_lat=17.9975, nw_lon=140.0025, dlat=0.005, dlon=0.005),),
+            odd_corners=(Corner(17.995, 140.005),),
+        ),
+        # A tile of its own: its products have the numbers of their 1 km originals, and would pass for revisions.
+        "CONUS_5KM": Tile(
+            (Geometry(nx=1400, ny=700, nw_lat=54.975, nw_lon=-129.975, dlat=0.05, dlon=0.05),),
+            canadian=True,
+            optional=True,
+        ),
     },
     levels=MRMS_LEVELS,
     cadence=120,

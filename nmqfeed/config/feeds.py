@@ -55,7 +55,7 @@ class FeedSettings(Section):
         """Raises ValueError, naming the key, for a grid, a tile or a product that does not exist."""
         key = f"feeds.{name}"
         grid = _find_grid(catalog, self.grid or name, key=f"{key}.grid")
-        named_tiles = [_find_tile(word, grid.tiles, key=f"{key}.tiles") for word in self.tiles or grid.tiles]
+        named_tiles = [_find_tile(word, grid.tiles, key=f"{key}.tiles") for word in self.tiles or grid.usual_tiles]
         tiles = tuple(dict.fromkeys(named_tiles))
         products = {}
         for word in self.products or grid.products or _NMQ_SUITE:

@@ -10,6 +10,7 @@ CORNER_TOLERANCE = 0.001  # degrees: one unit of most headers' precision
 _ROUNDING_MARGIN = 1.01  # so that a corner exactly one unit off still matches
 _MAX_HEIGHT = 1e6  # metres
 _MAX_LATITUDE = 90.01
+_MAX_LONGITUDE = 540  # some headers of Guam give 140 degrees east as 500
 _MAX_WIDTH = 360.01  # degrees
 
 
@@ -37,7 +38,7 @@ def check_heights(heights: Iterable[float]) -> None:
 def _check_geometry(geometry: Geometry, nz: int) -> None:
     if not (0 < geometry.nx <= MAX_SIDE and 0 < geometry.ny <= MAX_SIDE and nz <= MAX_LEVELS):
         raise BadFile(Reason.BAD_HEADER, f"impossible grid size {geometry.nx} x {geometry.ny} x {nz}")
-    if not (geometry.dlat > 0 and geometry.dlon > 0 and -360 <= geometry.nw_lon <= 360):
+    if not (geometry.dlat > 0 and geometry.dlon > 0 and -360 <= geometry.nw_lon <= _MAX_LONGITUDE):
         raise BadFile(
             Reason.BAD_HEADER,
             f"impossible spacing {geometry.dlat:g} x {geometry.dlon:g} or longitude {geometry.nw_lon:g}",
