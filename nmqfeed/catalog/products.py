@@ -10,6 +10,11 @@ NO_COVERAGE = -999
 _NO_HEIGHT = -1
 
 
+class Flag(NamedTuple):
+    value: int
+    meaning: str
+
+
 @dataclass(frozen=True, slots=True)
 class ProductType:
     name: str
@@ -24,6 +29,11 @@ class ProductType:
     volume: bool = False
     amount: bool = False  # never negative, so every negative value is special
     cadence: int | None = None  # where it is not the grid's
+    delay: int | None = None  # seconds from the valid time to the issue, where that is more than a few minutes
+    period: int | None = None  # seconds that a sum, a maximum or a mean covers, ending at the valid time
+    from_radar: bool = True  # if not, its gaps say nothing of what radars see
+    other_names: tuple[str, ...] = ()  # under which it is published
+    flags: tuple[Flag, ...] = ()
 
     @property
     def tells_coverage(self) -> bool:
@@ -65,9 +75,24 @@ def _sparse(name: str, title: str, *header_names: str, units: str, most: int) ->
     )
 
 
-def _flag(name: str, title: str, *header_names: str) -> ProductType:
+def _meanings(text: str) -> tuple[Flag, ...]:
+    """From a text like `0 none, 1 liquid`."""
+    flags = []
+    for entry in filter(None, text.split(",")):
+        value, meaning = entry.split(maxsplit=1)
+        flags.append(Flag(int(value), meaning))
+    return tuple(flags)
+
+
+def _flag(name: str, title: str, *header_names: str, meanings: str = "") -> ProductType:
     sparse = _sparse(name, title, *header_names, units="flag", most=100)
-    return replace(sparse, scale=1, limits=(-1, 100))
+    return replace(sparse, scale=1, limits=(-1, 100), flags=_meanings(meanings))
+
+
+_PCP_FLAGS = (
+    "0 none, 1 warm stratiform rain, 2 bright band, 3 snow, 4 beam overshoot, 6 convective rain, 7 rain with hail,"
+    " 10 cold stratiform rain, 91 tropical and stratiform rain, 96 tropical and convective rain"
+)
 
 
 MOSAIC = _reflectivity("mrefl_mosaic", "3-D reflectivity", "mosaicked refl", "mosaicked_refl1", volume=True)
@@ -91,8 +116,8 @@ NMQ_PRODUCTS = {
         _height("hgt_lcref", "Height of the low-level composite reflectivity", "LCREFH"),
         _sparse("vil", "Vertically integrated liquid", "VIL", units="kg/m2", most=300),
         _sparse("vilD", "VIL density", "VILD", units="g/m3", most=50),
-        _flag("pcp_flag", "Precipitation flag", "PCPFLAG"),
-        _flag("pcp_type", "Precipitation type", "PCPTYPE", "PCP_PHASE"),
+        _flag("pcp_flag", "Precipitation flag", "PCPFLAG", meanings=_PCP_FLAGS),
+        _flag("pcp_type", "Precipitation type", "PCPTYPE", "PCP_PHASE", meanings="0 none, 1 liquid, 3 frozen"),
         _flag("cs_pcp_flag", "Convective/stratiform flag", "CS_PCP_FLAG", "CSPCPFLAG"),
     )
 }
@@ -141,28 +166,45 @@ _MRMS_LIMITS = {
 }
 
 
+_GUIDANCE_RATIO = "FLASH_QPE_FFG"  # percent of the flash flood guidance, which rain can exceed many times
+
+
 class _MrmsRow(NamedTuple):
-    """The columns of mrms.txt. The last three may be empty."""
+    """The columns of mrms.txt, which explains them."""
 
     parameter: str
     name: str
     units: str
-    minutes: str
+    cadence: str
+    delay: str
+    period: str
     no_echo: str
     no_coverage: str
+    source: str
+    other_names: str
+    flags: str
 
     def product(self) -> ProductType:
         return ProductType(
             name=self.name,
             title=self.name,
             units=self.units,
-            limits=_MRMS_LIMITS.get(self.units),
-            no_echo=(int(self.no_echo),) if self.no_echo else (),
-            no_coverage=(int(self.no_coverage),) if self.no_coverage else (),
+            limits=None if self.name.startswith(_GUIDANCE_RATIO) else _MRMS_LIMITS.get(self.units),
+            no_echo=tuple(map(int, self.no_echo.split())),
+            no_coverage=tuple(map(int, self.no_coverage.split())),
             volume=self.name in _MRMS_VOLUMES,
             amount=self.no_echo == "-1",  # only a quantity that is never negative can spare -1
-            cadence=int(self.minutes) * 60 if self.minutes else None,
+            cadence=_seconds(self.cadence),
+            delay=_seconds(self.delay),
+            period=_seconds(self.period),
+            from_radar=self.source == "radar",
+            other_names=tuple(self.other_names.split()),
+            flags=_meanings(self.flags),
         )
+
+
+def _seconds(minutes: str) -> int | None:
+    return int(minutes) * 60 if minutes else None
 
 
 @cache

@@ -8,6 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from nmqfeed import __version__
+from nmqfeed.catalog import ProductType
 from nmqfeed.completeness.report_row import ReportRow
 from nmqfeed.completeness.rules import CycleStatus, TileStatus
 from nmqfeed.queries import answers
@@ -169,6 +170,20 @@ def _overview(overview: answers.Overview) -> Json:
     }
 
 
+def _product(name: str, kind: ProductType, cadence: int | None) -> Json:
+    return {
+        "name": name,
+        "title": kind.title or name,
+        "volume": kind.volume,
+        "cadence": cadence,
+        "other_names": kind.other_names,
+        "units": kind.units,
+        "delay": kind.delay,
+        "period": kind.period,
+        "flags": {str(flag.value): flag.meaning for flag in kind.flags},
+    }
+
+
 def _feed_overview(overview: answers.FeedOverview) -> Json:
     feed = overview.feed
     return {
@@ -179,10 +194,7 @@ def _feed_overview(overview: answers.FeedOverview) -> Json:
         "levels": feed.grid.levels,
         "cadence": min(feed.cadences.values()),
         "deadline": feed.deadline,
-        "products": [
-            {"name": name, "title": kind.title or name, "volume": kind.volume, "cadence": feed.cadences.get(name)}
-            for name, kind in overview.products.items()
-        ],
+        "products": [_product(name, kind, feed.cadences.get(name)) for name, kind in overview.products.items()],
         "newest_valid_time": iso_or_none(overview.newest_valid_time),
         "last_arrival": iso_or_none(overview.last_arrival),
     }

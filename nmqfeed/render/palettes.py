@@ -88,7 +88,10 @@ _MRMS_FLAGS = _categories(
 # The NMQ specification does not number its categories, so they are shown by number.
 _NMQ_COLOURS = ("03a9f4", "9ad0ec", "fdfdfd", "9854c6", "01c501", "fd3000", "f800fd", "fd9500", "fdf802", "6bf0d8")
 _NMQ_FLAGS = _categories([_Category(number, str(number), colour) for number, colour in enumerate(_NMQ_COLOURS, 1)])
+# 100% of the flash flood guidance is where flooding is expected to begin, so yellow starts there.
+_OF_GUIDANCE = _scale("0 10 25 50 70 85 100 125 150 175 200 250 300 400 500", _RAINBOW, hides_zero=True)
 _BY_NAME = {
+    **{f"flash_qpe_ffg{period}": _OF_GUIDANCE for period in ("01h", "03h", "06h", "max")},
     "shi": _scale("0 5 10 20 30 40 50 60 80 100 150 250 400 600 1000", _RAINBOW, hides_zero=True),
     "mergedrhohv": _scale(".2 .45 .65 .75 .8 .85 .9 .93 .95 .96 .97 .98 .99 1 1.05", _RAINBOW),
     "mergedzdr": _scale("-4 -2 -.5 0 .25 .5 1 1.5 2 2.5 3 4 5 6 8", _RAINBOW),
