@@ -1,5 +1,6 @@
 """Grids, tiles, levels, products and radar networks, as data."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -9,6 +10,9 @@ from nmqfeed.catalog.grids import MRMS, MRMS_TILES, NMQ, Geometry, Grid, Tile
 from nmqfeed.catalog.products import NMQ_PRODUCTS, ProductType, mrms_products
 
 __all__ = ["Catalog", "Geometry", "Grid", "ProductType", "Tile", "fold", "tile_name"]
+
+SCALE_LEVEL = "scale_1"  # in the names of some lightning files, where others have a height
+_LEVEL_SUFFIX = re.compile(rf"_(00\.[05]0|{SCALE_LEVEL})$")  # the levels that 2-D products are published with
 
 
 def fold(name: str) -> str:
@@ -34,6 +38,21 @@ def _nmq_by_name() -> dict[str, ProductType]:
 @cache
 def _mrms_by_name() -> dict[str, ProductType]:
     return {fold(kind.name): kind for kind in mrms_products().values()}
+
+
+@cache
+def _mrms_by_any_name() -> dict[str, ProductType]:
+    others = {fold(name): kind for kind in mrms_products().values() for name in kind.other_names}
+    return others | _mrms_by_name()
+
+
+def _product_of_folder(word: str) -> ProductType | None:
+    """By the name of a folder at NOAA or a mirror, like `MESH_Max_30min` or `LtgJumpGrid_scale_1`."""
+    name, levels = _LEVEL_SUFFIX.subn("", fold(word))
+    kind = _mrms_by_any_name().get(name)
+    if kind and kind.volume and levels:
+        return None  # that is one level, which must not pass for the whole volume
+    return kind
 
 
 def _published_product(folded_name: str, grid: str | None) -> ProductType | None:
@@ -78,7 +97,10 @@ class Catalog:
         return None
 
     def product(self, name: str, grid: str | None = None) -> ProductType | None:
-        """The product that a header or a person means. VIL, SHI and POSH are in both tables, so `grid` picks."""
+        """The product that a header means. VIL, SHI and POSH are in both tables, so `grid` picks.
+
+        The answer decides a file's path in the archive. Names that only people use belong to `product_meant`.
+        """
         site_names = self._site_names()
         key = fold(site_names.get(fold(name), name))
         published = _published_product(key, grid)
@@ -96,7 +118,18 @@ class Catalog:
             names[fold(alias)] = product
         return names
 
+    def product_meant(self, word: str, grid: str | None = None) -> ProductType | None:
+        """The product that a person means, who may also use the name that NOAA publishes it under."""
+        return self.product(word, grid) or _product_of_folder(word)
+
+    def fields_meant(self, word: str, grid: str | None = None) -> set[str]:
+        """The folded names of the fields that a word picks. A header with NOAA's name makes a field of that name."""
+        in_header = self.product(word, grid)
+        if in_header:
+            return {fold(in_header.name)}
+        return {fold(word), fold(self.product_name(word, grid))}
+
     def product_name(self, word: str, grid: str | None = None) -> str:
         """The name of the product that a word means, or the word itself if it means none."""
-        kind = self.product(word, grid)
+        kind = self.product_meant(word, grid)
         return kind.name if kind else word

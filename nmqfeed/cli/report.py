@@ -79,7 +79,7 @@ def _tiles_meant(config: Config, words: Sequence[str]) -> set[str]:
 
 def _products_meant(config: Config, words: Sequence[str]) -> set[str]:
     """A word can mean another product on each grid."""
-    kinds = [config.catalog.product(word, feed.grid.name) for feed in config.feeds.values() for word in words]
+    kinds = [config.catalog.product_meant(word, feed.grid.name) for feed in config.feeds.values() for word in words]
     return {kind.name for kind in kinds if kind}
 
 

@@ -66,7 +66,7 @@ class FeedSettings(Section):
             return _find_tile(word, tiles, key=f"{key}.tile_deadlines")
 
         def own_product(word: str, setting: str) -> str:
-            kind = catalog.product(word, grid.name)
+            kind = catalog.product_meant(word, grid.name)
             if kind is None or kind.name not in products:
                 raise ValueError(f"{key}.{setting}: {not_among(word, 'product of this feed', products)}")
             return kind.name
@@ -105,7 +105,7 @@ def _find_tile(word: str, tiles: Collection[str], key: str) -> str:
 
 
 def find_product(catalog: Catalog, name: str, grid: str | None, key: str) -> ProductType:
-    kind = catalog.product(name, grid)
+    kind = catalog.product_meant(name, grid)
     if kind:
         return kind
     published = mrms_products() if grid == MRMS.name else NMQ_PRODUCTS

@@ -110,7 +110,7 @@ class Parts:
         """Raise Incompatible for a product that no input holds."""
         offered = set(map(fold, self._offered_fields))
         for word in products:
-            if fold(self._catalog.product_name(word)) not in offered:
+            if offered.isdisjoint(self._catalog.fields_meant(word)):
                 raise Incompatible(f"no input holds {word}; they hold {', '.join(dict.fromkeys(self._offered_fields))}")
 
     def _add_parts(self, source: str, product: Sound[_Stored], wanted_height: float | None) -> None:
@@ -168,7 +168,7 @@ class Parts:
 
     def _wanted_variables(self, header: Header, products: Collection[str]) -> set[int]:
         grid = header.grid.name if header.grid else None
-        wanted = {fold(self._catalog.product_name(word, grid)) for word in products}
+        wanted = {name for word in products for name in self._catalog.fields_meant(word, grid)}
         return {index for index, variable in enumerate(header.variables) if not wanted or fold(variable.name) in wanted}
 
 

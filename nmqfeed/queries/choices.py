@@ -50,7 +50,7 @@ def checked_selection(
     for series in files.all_series(ledger).values():
         known_tiles.append(series.tile)
         known_products += [series.product, *series.fields]
-    uncatalogued = [word for word in products if not catalog.product(word) and fold(word) != STORM_SET]
+    uncatalogued = [word for word in products if not catalog.product_meant(word) and fold(word) != STORM_SET]
 
     _require_known("grid", grids, [*catalog.grids, naming.UNKNOWN_GRID])
     _require_known("tile", tiles, known_tiles)

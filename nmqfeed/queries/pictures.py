@@ -84,7 +84,7 @@ def choose_subject(
     if known_grid:
         tile = _tile_of(known_grid, tile)
     product = product or _default_product(known_grid)
-    kind = config.catalog.product(product, grid_name)
+    kind = config.catalog.product_meant(product, grid_name)
     if kind:
         product = kind.name
     if known_grid and kind and kind.volume:

@@ -29,7 +29,7 @@ class Selection:
 
     def fields(self, series: Series) -> list[str]:
         """Which of the series' fields were asked for."""
-        wanted = {fold(self.catalog.product_name(word, series.grid)) for word in self.products}
+        wanted = {name for word in self.products for name in self.catalog.fields_meant(word, series.grid)}
         names = series.fields or (series.product,)  # a derived product has no fields that count as received
         if not wanted or fold(series.product) in wanted:
             return list(names)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from nmqfeed.catalog import SCALE_LEVEL, fold
 from nmqfeed.catalog.feed import Feed
 from nmqfeed.config import Config
 from nmqfeed.config.values import not_among
@@ -33,6 +34,8 @@ class Parameters:
         return self._parsed(key, partial(parse_time, now=self.now, end=key == "to"))
 
     def height(self, key: str) -> float | None:
+        if fold(self.given.get(key, "")) == SCALE_LEVEL:
+            return None  # such a product is 2-D
         return self._parsed(key, parse_height)
 
     def number(self, key: str, *, default: int, least: int, most: int) -> int:
