@@ -144,6 +144,19 @@ STORM_FIELDS = (
 )
 DERIVABLE = tuple(name for name in STORM_FIELDS if not name.startswith("pcp_"))  # the others need temperatures
 
+
+class Specials(NamedTuple):
+    no_echo: tuple[float, ...] = ()
+    no_coverage: tuple[float, ...] = ()
+
+
+# Values that HMRG files use without declaring them. RQI is no product here, since its folder is `other-rqi`.
+HMRG_SPECIALS = {
+    "pcp_flag": Specials(no_coverage=(-1,)),
+    "pcp_type": Specials(no_coverage=(-1,)),
+    "rqi": Specials(no_echo=(-1,)),
+}
+
 Target = Literal["nmq-netcdf", "hmrg", "cf-netcdf"]
 SUFFIXES = {"nmq-netcdf": ".netcdf.gz", "hmrg": ".hmrg.gz", "cf-netcdf": ".nc"}  # of the formats that can be written
 

@@ -5,14 +5,17 @@ A file is `GridFields`, nz heights, `VariableFields`, four characters for each r
 
 import struct
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Annotated, NamedTuple
 
 import numpy as np
 
-from nmqfeed.catalog import Catalog, Geometry
+from nmqfeed.catalog import Catalog, Geometry, fold
+from nmqfeed.catalog.products import HMRG_SPECIALS
 from nmqfeed.formats import binary
 from nmqfeed.formats.binary import ByteOrder, Chars4, Int32
 from nmqfeed.formats.model import (
+    INT16,
     MAX_LEVELS,
     BadFile,
     Block,
@@ -185,14 +188,29 @@ def _read_radars(stream: Stream, count: int) -> tuple[str, ...] | None:
 
 
 def _variable(fields: VariableFields, catalog: Catalog) -> Variable:
-    return nmq_variable(
-        name=text(fields.name),
+    name = text(fields.name)
+    variable = nmq_variable(
+        name=name,
         units=text(fields.unit),
         scale=fields.var_scale,
         missing=fields.missing,
         catalog=catalog,
         derived=_DERIVED.decode() if fields.reserved.startswith(_DERIVED) else "",
     )
+    specials = HMRG_SPECIALS.get(fold(variable.name)) or HMRG_SPECIALS.get(fold(name))
+    if specials is None:
+        return variable
+    return replace(
+        variable,
+        no_echo=variable.no_echo + _undeclared_cells(specials.no_echo, variable),
+        no_coverage=variable.no_coverage + _undeclared_cells(specials.no_coverage, variable),
+    )
+
+
+def _undeclared_cells(values: Sequence[float], variable: Variable) -> tuple[int, ...]:
+    declared = variable.no_echo + variable.no_coverage
+    cells = [round(value * variable.scale) for value in values]
+    return tuple(cell for cell in cells if cell in INT16 and cell not in declared)
 
 
 def _blocks(stream: Stream, order: ByteOrder, header: Header) -> Iterator[Block]:

@@ -91,3 +91,20 @@ def test_a_published_name_picks_files_and_moves_none(site, saved, tmp_path):
 
 def test_scale_1_is_no_height(site):
     assert Parameters({"level": "scale_1"}, site.config, 0, allowed=["level"]).height("level") is None
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "missing", "special"),
+    [
+        ("PCPFLAG", 1, -999, "no_coverage"),
+        ("PCP_PHASE", 1, 0, "no_coverage"),
+        ("RQI", 100, -999, "no_echo"),
+        ("RQI", 100, -1, "no_coverage"),
+    ],
+)
+def test_minus_one_is_no_measurement_in_hmrg(saved, inspect, name, scale, missing, special):
+    content = hmrg([[-scale, scale]], name=name, scale=scale, missing=missing)
+    (field,) = nmqfeed.read(saved(content)).fields.values()
+    assert getattr(field, special).tolist() == [[True, False]]
+    (entry,) = inspect(content)
+    assert (entry["fields"][0]["valid_cells"], entry["fields"][0]["min"]) == (1, 1)
