@@ -231,3 +231,8 @@ def mrms_products() -> dict[tuple[int, int, int], ProductType]:
         category, number = map(int, row.parameter.split("."))
         products[_MRMS_DISCIPLINE, category, number] = row.product()
     return products
+
+
+@cache
+def products_without_radar() -> frozenset[str]:
+    return frozenset(kind.name for kind in mrms_products().values() if not kind.from_radar)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 from nmqfeed.catalog.feed import Feed
+from nmqfeed.catalog.products import products_without_radar
 from nmqfeed.store.records import Series, Version, succession
 
 
@@ -64,7 +65,8 @@ def coverage(feed: Feed, current: Iterable[Version]) -> float | None:
     reflectivities = {name for name, kind in feed.products.items() if kind.units == "dBZ"}
     of_reflectivity, of_others = [], []
     for version in current:
-        if version.covered is None:
+        # The ledger can hold a figure for a product that cannot tell, stored by an earlier release.
+        if version.covered is None or version.series.product in products_without_radar():
             continue
         if reflectivities.isdisjoint(version.series.fields):
             of_others.append(version.covered)

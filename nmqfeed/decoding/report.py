@@ -55,7 +55,7 @@ def summarize(header: Header, blocks: Iterator[Block]) -> list[Summary]:
 def _summary(tally: "Tally", header: Header) -> Summary:
     variable = tally.variable
     covered = None
-    if variable.kind is None or variable.kind.tells_coverage:
+    if variable.kind is None or (variable.kind.tells_coverage and variable.kind.from_radar):
         cells_per_level = header.geometry.nx * header.geometry.ny
         covered = 1 - min(tally.uncovered) / cells_per_level
     return Summary(

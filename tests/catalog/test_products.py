@@ -108,3 +108,9 @@ def test_minus_one_is_no_measurement_in_hmrg(saved, inspect, name, scale, missin
     assert getattr(field, special).tolist() == [[True, False]]
     (entry,) = inspect(content)
     assert (entry["fields"][0]["valid_cells"], entry["fields"][0]["min"]) == (1, 1)
+
+
+@pytest.mark.parametrize(("parameter", "covered"), [((2, 0), None), ((12, 26), None), ((7, 0), None), ((6, 1), 1)])
+def test_only_radar_products_tell_coverage(inspect, parameter, covered):
+    (entry,) = inspect(grib2(np.tile([[0, 1], [2, 3]], (10, 10)), parameter=parameter))
+    assert entry["covered"] == covered

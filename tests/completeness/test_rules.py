@@ -195,3 +195,10 @@ def test_any_order_and_any_duplicates_give_the_same_status_and_archive(tmp_path_
         for status, name in itertools.product(cycles(site, site.now)[0]["tiles"], ("cref", "vil", "mrefl_mosaic")):
             assert rows[status["tile"], name]["complete"] == (name not in status["missing"])
     assert results[0] == results[1]
+
+
+def test_a_stored_coverage_of_lightning_is_not_shown(site):
+    site.take(writers.grib2(parameter=(2, 0)))
+    with Ledger(site.data, write=True) as ledger, ledger.transaction():
+        ledger.execute("UPDATE files SET covered = 1")
+    assert pick(tile(site, FINAL), "extra", "covered") == (["NLDN_CG_001min_AvgDensity"], None)
