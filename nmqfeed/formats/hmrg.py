@@ -73,6 +73,7 @@ _OTHER_PROJECTIONS = {b"PS  ": "polar stereographic", b"LAMB": "Lambert conforma
 _PLAUSIBLE_YEARS = range(1900, 10_000)
 _CELL_BYTES = 2
 _RADAR_BYTES = 4
+_NAME_BYTES = 20
 _MAX_RADARS = 10_000
 _NO_RADARS = "none"
 _COARSEST_TOLERANCE = 0.01  # degrees
@@ -276,6 +277,13 @@ def _variable_fields(variable: Variable, nradars: int) -> VariableFields:
     if variable.scale % 1 or variable.missing % 1:
         raise Incompatible(
             f"HMRG needs a whole scale and missing value; {name} has {variable.scale:g}, {variable.missing:g}"
+        )
+    kind = variable.kind
+    has_own_specials = kind is not None and kind.amount and variable.missing in kind.no_coverage
+    if has_own_specials and len(name) > _NAME_BYTES:
+        # A reader knows that -1 is no echo only by the product's name, and that would be cut short.
+        raise Incompatible(
+            f"{name} fits 16-bit cells only with special values that HMRG cannot declare: convert it to cf-netcdf"
         )
     return VariableFields(
         z_scale=1,

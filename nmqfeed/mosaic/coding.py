@@ -8,8 +8,8 @@ import numpy as np
 
 from nmqfeed.catalog.products import NO_COVERAGE, NO_ECHO
 from nmqfeed.formats.cells import classify
-from nmqfeed.formats.model import Array, Incompatible, Variable
-from nmqfeed.mosaic.parts import Part, value_range
+from nmqfeed.formats.model import INT16, Array, Incompatible, Variable
+from nmqfeed.mosaic.parts import Part, ValueRange, value_range
 
 _FINER = 1000  # three more decimals, for codings that no common scale holds exactly
 
@@ -47,11 +47,29 @@ def common(parts: Sequence[Part]) -> Coding:
         return Coding(variable, np.dtype("i2"))
 
     scale = _common_scale([part.variable for part in parts])
-    values = (NO_COVERAGE, *(value_range(parts) or ()))
-    largest_cell = max(map(abs, values)) * scale
+    values = value_range(parts) or ValueRange(0, 0)
+    largest_cell = max(map(abs, (NO_COVERAGE, *values))) * scale
+    if largest_cell >= 2**15:
+        compact = _with_own_specials(variable, scale, values)
+        if compact:
+            return Coding(compact, np.dtype("i2"))
     if largest_cell >= 2**31:
         raise Incompatible(f"{variable.name} needs more than 32 bits for each cell")
     return Coding(nmq_coding(variable, scale), np.dtype("i2" if largest_cell < 2**15 else "i4"))
+
+
+def _with_own_specials(variable: Variable, scale: float, values: ValueRange) -> Variable | None:
+    """An int16 coding for an amount in fine steps, such as an echo top: -999 does not fit, but its -1 and -3 may."""
+    kind = variable.kind
+    if kind is None or not kind.amount or not kind.no_coverage or values.low < 0:
+        return None
+    no_echo = round(kind.no_echo[0] * scale)
+    no_coverage = round(kind.no_coverage[0] * scale)
+    if not all(cell in INT16 for cell in (no_echo, no_coverage, round(values.high * scale))):
+        return None
+    return replace(
+        nmq_coding(variable, scale), missing=kind.no_coverage[0], no_echo=(no_echo,), no_coverage=(no_coverage,)
+    )
 
 
 def _common_scale(variables: Sequence[Variable]) -> float:
@@ -73,7 +91,7 @@ def _coded_alike(one: Variable, other: Variable) -> bool:
 
 
 def recode(cells: Array, source: Variable, target: Coding) -> Array:
-    """The same values as cells of `target`, which is either the coding that they have or an `nmq_coding`."""
+    """The same values as cells of `target`, which is either the coding that they have or one with no offset."""
     variable, dtype = target
     if cells.dtype == dtype and _coded_alike(source, variable):
         return cells

@@ -145,3 +145,20 @@ def test_gdal_puts_it_in_the_right_place(saved, tmp_path):
     assert (info["bands"][0]["minimum"], info["bands"][0]["scale"]) == (475, pytest.approx(0.1))
     at_point = subprocess.check_output([tool("gdallocationinfo"), "-valonly", "-wgs84", name, "-99.5", "44.8"])
     assert at_point.strip() == b"475"
+
+
+@pytest.mark.parametrize("to", ["hmrg", "nmq-netcdf"])
+def test_an_echo_top_in_steps_of_a_metre_fits_16_bits(saved, tmp_path, to):
+    source = saved(grib2(np.tile([[-3, -1], [0, 18.999]], (10, 10)), parameter=(3, 44), decimals=3))
+    (written,) = nmqfeed.convert(source, tmp_path / "top.gz", to)
+    field = nmqfeed.read(written)["EchoTop_18"]
+    assert field.values[1, :2].tolist() == pytest.approx([0, 18.999])
+    assert field.no_coverage[:2, :2].tolist() == [[True, False], [False, False]]
+    assert field.no_echo[:2, :2].tolist() == [[False, True], [False, False]]
+
+
+@pytest.mark.parametrize(("parameter", "highest"), [((3, 44), 32.768), ((2, 0), 1)], ids=["value", "name"])
+def test_fine_steps_that_hmrg_cannot_hold_are_refused(saved, tmp_path, parameter, highest):
+    source = saved(grib2(np.tile([[-3, -1], [0, highest]], (10, 10)), parameter=parameter, decimals=3))
+    with pytest.raises(nmqfeed.Incompatible, match="16-bit"):
+        nmqfeed.convert(source, tmp_path / "out.gz", "hmrg")
