@@ -1,6 +1,6 @@
 """The sections `grids` and `feeds`, and how their names resolve against the catalogue."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from pydantic import Field
 
@@ -71,6 +71,10 @@ class FeedSettings(Section):
                 raise ValueError(f"{key}.{setting}: {not_among(word, 'product of this feed', products)}")
             return kind.name
 
+        product_cadences = {} if self.cadence else _faster_than_grid(products, grid)
+        for word, cadence in self.product_cadences.items():
+            product_cadences[own_product(word, "product_cadences")] = cadence
+
         return Feed(
             name=name,
             grid=grid,
@@ -80,14 +84,19 @@ class FeedSettings(Section):
             deadline=self.deadline,
             canadian_delay=self.canadian_delay,
             format=self.format,
-            product_cadences={
-                own_product(word, "product_cadences"): cadence for word, cadence in self.product_cadences.items()
-            },
+            product_cadences=product_cadences,
             tile_deadlines={own_tile(word): deadline for word, deadline in self.tile_deadlines.items()},
             product_deadlines={
                 own_product(word, "product_deadlines"): deadline for word, deadline in self.product_deadlines.items()
             },
         )
+
+
+def _faster_than_grid(products: Mapping[str, ProductType], grid: Grid) -> dict[str, int]:
+    """The catalogue's cadences are those on the MRMS domains. On any other grid, nothing outruns the grid's own."""
+    if grid is not MRMS:
+        return {}
+    return {name: kind.cadence for name, kind in products.items() if kind.cadence and kind.cadence < grid.cadence}
 
 
 def _find_grid(catalog: Catalog, word: str, key: str) -> Grid:
