@@ -17,7 +17,8 @@ feeds:
     deadline: 6m
     # MRMS blends in the Canadian scans that it has, however stale, and holds no file back for them.
     canadian_delay: 0s
-    # These wait for gauge reports, and usually take about 20 and 60 minutes.
+    # These wait for gauge reports, and usually take about 20 and 60 minutes. Without `deadline` above,
+    # these would be their defaults.
     # Set all deadlines from the latencies in `nmqfeed report`.
     product_deadlines: {MultiSensor_QPE_01H_Pass1: 35m, MultiSensor_QPE_01H_Pass2: 75m}
   # outside-conus:

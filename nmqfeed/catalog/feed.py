@@ -29,6 +29,7 @@ class Feed:
     product_cadences: Mapping[str, int] = field(default_factory=dict)
     tile_deadlines: Mapping[str, float] = field(default_factory=dict)
     product_deadlines: Mapping[str, float] = field(default_factory=dict)
+    default_deadlines: Mapping[str, float] = field(default_factory=dict)  # by product; any of the above comes first
 
     @cached_property
     def cadences(self) -> dict[str, int]:
@@ -59,7 +60,8 @@ class Feed:
     def deadline_for(self, tile: str, product: str) -> float:
         """Seconds after the cycle's time. Where the tile and the product each have their own, the later counts."""
         own = (self.tile_deadlines.get(tile), self.product_deadlines.get(product))
-        return max((deadline for deadline in own if deadline is not None), default=self.deadline)
+        default = self.default_deadlines.get(product, self.deadline)
+        return max((deadline for deadline in own if deadline is not None), default=default)
 
     def grace(self, tile: str) -> float:
         """How long past a deadline the tile stays provisional."""

@@ -11,6 +11,7 @@ from nmqfeed.catalog.products import MOSAIC, NMQ_PRODUCTS, STORM_FIELDS, mrms_pr
 from nmqfeed.config.values import Cadence, Duration, Format, Name, Section, Several, not_among
 
 _NMQ_SUITE = (MOSAIC.name, *STORM_FIELDS)
+_DELAY_MARGIN = 900  # seconds by which a product may exceed its usual delay
 
 
 class TileSettings(Section):
@@ -89,6 +90,7 @@ class FeedSettings(Section):
             product_deadlines={
                 own_product(word, "product_deadlines"): deadline for word, deadline in self.product_deadlines.items()
             },
+            default_deadlines={} if "deadline" in self.model_fields_set else _deadlines_from_delays(products),
         )
 
 
@@ -97,6 +99,10 @@ def _faster_than_grid(products: Mapping[str, ProductType], grid: Grid) -> dict[s
     if grid is not MRMS:
         return {}
     return {name: kind.cadence for name, kind in products.items() if kind.cadence and kind.cadence < grid.cadence}
+
+
+def _deadlines_from_delays(products: Mapping[str, ProductType]) -> dict[str, float]:
+    return {name: kind.delay + _DELAY_MARGIN for name, kind in products.items() if kind.delay}
 
 
 def _find_grid(catalog: Catalog, word: str, key: str) -> Grid:

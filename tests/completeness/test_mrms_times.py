@@ -35,3 +35,20 @@ def test_lightning_that_loses_every_second_file(tmp_path, settings, cycles):
 
 def test_a_product_does_not_outrun_another_grid():
     assert FeedSettings(products=["PrecipRate"]).resolve("nmq", Catalog()).cadences == {"PrecipRate": 300}
+
+
+PASS1, PASS2 = "MultiSensor_QPE_01H_Pass1", "MultiSensor_QPE_01H_Pass2"
+
+
+@pytest.mark.parametrize(
+    ("settings", "minutes"),
+    [
+        ({}, [10, 35, 75]),
+        ({"deadline": "10m"}, [10, 10, 10]),
+        ({"tile_deadlines": {"CONUS": "20m"}}, [20, 20, 20]),
+        ({"product_deadlines": {PASS2: "61m"}}, [10, 35, 61]),
+    ],
+)
+def test_a_known_delay_gives_the_default_deadline(settings, minutes):
+    feed = feed_of("PrecipRate", PASS1, PASS2, **settings)
+    assert [feed.deadline_for("CONUS", name) / 60 for name in feed.products] == minutes
