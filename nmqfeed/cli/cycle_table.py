@@ -14,6 +14,7 @@ from nmqfeed.util.times import iso
 
 _STYLES = {"complete": "green", "pending": "dim", "partial": "yellow", "missing": "bold red"}
 _LEGEND = "ok complete, .. pending, -- missing, 17/19 products received; L late, D delayed, R revised, * not final"
+_AWAITED_LEGEND = "+1 one slower product is still to come, and is not overdue"
 _CYCLES_IN_A_TABLE = 288  # a day of NMQ; a table is held in memory until it is printed
 
 
@@ -21,14 +22,18 @@ def print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> list[TileStatus]:
     """Returns the newest status with any data, for each tile that has one."""
     newest: dict[str, TileStatus] = {}
     any_printed = False
+    any_awaited = False
     for page in _pages(cycles):
         table([f"cycle ({feed.name})", "state", *feed.tiles], map(_cycle_row, page))
         any_printed = True
         for cycle in page:
             _print_what_is_overdue(cycle)
+            any_awaited |= any(map(_shows_awaited, cycle.tiles))
             newest.update({tile.tile: tile for tile in cycle.tiles if tile.versions})
     if any_printed:
         say(_LEGEND)
+    if any_awaited:
+        say(_AWAITED_LEGEND)
     return [newest[name] for name in feed.tiles if name in newest]
 
 
@@ -43,16 +48,24 @@ def _pages(cycles: Iterable[CycleStatus]) -> Iterator[list[CycleStatus]]:
 
 
 def _cycle_row(cycle: CycleStatus) -> list[Text]:
-    return [Text(iso(cycle.time)), Text(cycle.state, _STYLES[cycle.state]), *map(_tile_cell, cycle.tiles)]
+    state = cycle.state_so_far
+    is_on_track = state == "complete" and cycle.state == "pending"
+    word = "on track" if is_on_track else state
+    return [Text(iso(cycle.time)), Text(word, _STYLES[state]), *map(_tile_cell, cycle.tiles)]
 
 
 def _tile_cell(tile: TileStatus) -> Text:
-    return Text(f"{_state_sign(tile)} {_marks(tile)}".strip(), _STYLES[tile.state])
+    awaited = f" +{len(tile.awaited)}" if _shows_awaited(tile) else ""
+    return Text(f"{_state_sign(tile)}{awaited} {_marks(tile)}".strip(), _STYLES[tile.state_so_far])
+
+
+def _shows_awaited(tile: TileStatus) -> bool:
+    return tile.state_so_far != tile.state
 
 
 def _state_sign(tile: TileStatus) -> str:
     count = f"{tile.received}/{len(tile.expected)}"
-    match tile.state:
+    match tile.state_so_far:
         case "complete":
             return "ok"
         case "missing":
@@ -70,7 +83,7 @@ def _marks(tile: TileStatus) -> str:
 
 def _print_what_is_overdue(cycle: CycleStatus) -> None:
     for tile in cycle.tiles:
-        if tile.overdue and tile.state != "missing":
+        if tile.overdue and tile.state_so_far != "missing":
             say(f"{iso(cycle.time)} tile {tile.tile} lacks {lacking_text(tile.overdue, tile.missing_levels)}")
 
 

@@ -38,6 +38,7 @@ def _facts(status: TileStatus) -> dict[str, str]:
     by_network = status.radars.by_network or {}
     return {
         "missing": lacking_text(status.missing, status.missing_levels),
+        "slower, and not yet overdue": ", ".join(status.awaited),
         "late": ", ".join(status.products("late")),
         "delayed": ", ".join(status.products("delayed")),
         "revised": ", ".join(status.revised),

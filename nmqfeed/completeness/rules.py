@@ -27,12 +27,14 @@ class Timing(NamedTuple):
 class TileStatus:
     tile: str
     state: State
+    state_so_far: State  # without the awaited products
     final: bool
     deadline: float  # the last of its products' deadlines
     final_at: float
     expected: list[str]
     missing: list[str]
     overdue: list[str]  # missing, and past its own deadline
+    awaited: list[str]  # missing, slower than the rest, and not yet overdue
     missing_levels: dict[str, list[int]]  # of the volumes that have come in part
     revised: list[str]
     extra: list[str]  # came without being expected
@@ -61,6 +63,10 @@ class CycleStatus:
         return cycle_state(tile.state for tile in self.tiles)
 
     @property
+    def state_so_far(self) -> State:
+        return cycle_state(tile.state_so_far for tile in self.tiles)
+
+    @property
     def final(self) -> bool:
         return all(tile.final for tile in self.tiles)
 
@@ -81,6 +87,12 @@ def tile_state(*, missing: Collection[str], overdue: Collection[str], holds_any:
     if len(overdue) < len(missing):
         return "pending"
     return "partial" if holds_any else "missing"
+
+
+def slow_products(deadlines: Mapping[str, float], usual_deadline: float) -> set[str]:
+    """Those that are due later than is usual. The first of a cycle never are, so there is always something to judge."""
+    limit = max(usual_deadline, min(deadlines.values()))
+    return {name for name, deadline in deadlines.items() if deadline > limit}
 
 
 def cycle_state(tile_states: Iterable[State]) -> State:
@@ -127,6 +139,7 @@ class _Terms(NamedTuple):
 
     tile: str
     deadlines: dict[str, float]  # by product, in seconds after a cycle's time
+    usual_deadline: float  # of a product that has none of its own
     grace: float
     near_canada: bool
 
@@ -135,6 +148,7 @@ def _terms_of(feed: Feed, tile: str) -> _Terms:
     return _Terms(
         tile=tile,
         deadlines={name: feed.deadline_for(tile, name) for name in feed.products},
+        usual_deadline=feed.tile_deadlines.get(tile, feed.deadline),
         grace=feed.grace(tile),
         near_canada=feed.grid.tiles[tile].canadian,
     )
@@ -163,6 +177,9 @@ def _judge_tile(
     missing_levels = _missing_levels(counted, feed.grid.levels)
     missing = [name for name in expected if name not in counted or name in missing_levels]
     overdue = [name for name in missing if now >= deadlines[name]]
+    slow = slow_products(deadlines, cycle + terms.usual_deadline)
+    awaited = [name for name in missing if name in slow and now < deadlines[name]]
+    missing_so_far = [name for name in missing if name not in awaited]
     revised = {name: revisions(own) for name, own in counted.items()}
 
     versions = _distinct_versions(held)
@@ -170,12 +187,14 @@ def _judge_tile(
     return TileStatus(
         tile=terms.tile,
         state=tile_state(missing=missing, overdue=overdue, holds_any=bool(counted)),
+        state_so_far=tile_state(missing=missing_so_far, overdue=overdue, holds_any=bool(counted)),
         final=now >= final_at,
         deadline=last_deadline,
         final_at=final_at,
         expected=expected,
         missing=missing,
         overdue=overdue,
+        awaited=awaited,
         missing_levels=missing_levels,
         revised=[name for name, own in revised.items() if own],
         extra=sorted(held.keys() - expected),

@@ -32,6 +32,7 @@ def _cycle(cycle: CycleStatus) -> Json:
         "state": cycle.state,
         "final": cycle.final,
         "tiles": [_tile(tile) for tile in cycle.tiles],
+        "state_so_far": cycle.state_so_far,
     }
 
 
@@ -56,6 +57,8 @@ def _tile(tile: TileStatus) -> Json:
         "canadian_valid_time": iso_or_none(tile.radars.canadian_valid_time),
         "radars": tile.radars.counts,
         "dropped_radars": tile.radars.dropped,
+        "state_so_far": tile.state_so_far,
+        "awaited": tile.awaited,
     }
 
 

@@ -1,9 +1,12 @@
 import pytest
 
 from nmqfeed.catalog import Catalog
+from nmqfeed.cli.cycle_table import print_cycles
 from nmqfeed.config.feeds import FeedSettings
 from nmqfeed.queries.answers import Period
 from nmqfeed.queries.availability import availability_report
+from nmqfeed.queries.cycles import judge_cycles
+from nmqfeed.queries.json_forms import to_json
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series
 from tests.monitoring.test_alerts import START, record
@@ -52,3 +55,28 @@ PASS1, PASS2 = "MultiSensor_QPE_01H_Pass1", "MultiSensor_QPE_01H_Pass2"
 def test_a_known_delay_gives_the_default_deadline(settings, minutes):
     feed = feed_of("PrecipRate", PASS1, PASS2, **settings)
     assert [feed.deadline_for("CONUS", name) / 60 for name in feed.products] == minutes
+
+
+@pytest.mark.parametrize(
+    ("products", "arrived", "minute", "states", "row"),
+    [
+        (["PrecipRate", PASS2], [], 5, ("pending", "pending"), "pending .. *"),
+        (["PrecipRate", PASS2], ["PrecipRate"], 5, ("pending", "complete"), "on track ok +1 *"),
+        (["PrecipRate", PASS2], [], 10, ("pending", "missing"), "missing -- +1 *"),
+        (["PrecipRate", "MESH", PASS2], ["MESH"], 10, ("pending", "partial"), "partial 1/3 +1 *"),
+        (["PrecipRate", PASS2], ["PrecipRate"], 75, ("partial", "partial"), "partial 1/2 *"),
+        ([PASS1, PASS2], [PASS1], 30, ("pending", "complete"), "on track ok +1 *"),
+        ([PASS2], [], 30, ("pending", "pending"), "pending .. *"),
+    ],
+)
+def test_a_slow_product_does_not_hide_how_the_rest_is_doing(tmp_path, capsys, products, arrived, minute, states, row):
+    feed = feed_of(*products)
+    with Ledger(tmp_path, write=True) as ledger, ledger.transaction():
+        for name in arrived:
+            arrive(ledger, name, START)
+        (cycle,) = judge_cycles(ledger, feed, [START], START + 60 * minute)
+    answer = to_json(cycle)
+    assert (answer["state"], answer["state_so_far"]) == states
+    print_cycles(feed, [cycle])
+    first_row = capsys.readouterr().out.splitlines()[1]
+    assert first_row.split()[1:] == row.split()

@@ -39,7 +39,8 @@ function showMosaic(feed, cycles, state) {
   const frames = cycles.map((cycle) => {
     const tiles = cycle.tiles.filter((status) => !tile || status.tile === tile);
     const has = tiles.filter((status) => status.received && !status.missing.includes(product.name)).length;
-    const settled = has === tiles.length || cycle.state !== "pending";
+    const awaited = tiles.some((status) => status.awaited.includes(product.name));
+    const settled = has === tiles.length || (cycle.state_so_far !== "pending" && !awaited);
     return { time: cycle.time, has, settled, version: JSON.stringify(tiles.map((status) => [status.missing, status.missing_levels, status.revised])) };
   });
   // A cycle that is still coming in would put false gaps on the wall.

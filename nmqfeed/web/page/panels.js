@@ -11,17 +11,19 @@ export function showTrouble(level, word, text) {
 export function showHealth(health, feed, recent, now) {
   if (health.problems.length) return showTrouble("bad", "✕ FAILING", health.problems.join("; "));
   if (!feed) return showTrouble("", "✓ OK", "No feed is configured.");
-  const judged = recent.filter((cycle) => cycle.state !== "pending");
+  const judged = recent.filter((cycle) => cycle.state_so_far !== "pending");
   const last = judged.at(-1);
   const quiet = feed.last_arrival && now - seconds(feed.last_arrival);
   const facts = [feed.last_arrival ? `last file ${duration(quiet)} ago` : "no file has arrived yet"];
-  if (last) facts.push(`${judged.filter((cycle) => cycle.state === "complete").length} of the last ${judged.length} cycles complete`);
+  const whole = judged.filter((cycle) => cycle.state_so_far === "complete");
+  const soFar = whole.some((cycle) => cycle.state === "pending") ? " so far" : "";
+  if (last) facts.push(`${whole.length} of the last ${judged.length} cycles complete${soFar}`);
   if (health.backlog > 20) facts.push(`${health.backlog} files waiting`);
   facts.push(...health.warnings);
   const say = (level, word, ...first) => showTrouble(level, word, [...first, ...facts].join(" · "));
-  if (last?.state === "missing") return say("bad", "✕ NO DATA", `nothing came for ${clockTime(last.time)}`);
-  if (last?.state === "partial") {
-    const tiles = last.tiles.filter((tile) => tile.state !== "complete").map((tile) => tile.tile);
+  if (last?.state_so_far === "missing") return say("bad", "✕ NO DATA", `nothing came for ${clockTime(last.time)}`);
+  if (last?.state_so_far === "partial") {
+    const tiles = last.tiles.filter((tile) => tile.state_so_far !== "complete").map((tile) => tile.tile);
     return say("warn", "▲ GAPS", `${clockTime(last.time)} is incomplete in tile ${tiles.join(", ")}`);
   }
   if (health.warnings.length) return say("warn", "▲ WARNING");
@@ -31,18 +33,20 @@ export function showHealth(health, feed, recent, now) {
 function cell(cycle, tile, state, go) {
   const symbol = { complete: "✓", missing: "✕", partial: `${tile.received}`, pending: tile.received ? `${tile.received}…` : "…" };
   const marks = ["late", "delayed", "revised"].filter((mark) => tile[mark].length);
-  const words = [tile.state, `${tile.received} of ${tile.expected} products`, ...marks, tile.final ? "final" : "provisional"];
+  const awaited = tile.state_so_far === tile.state ? "" : `+${tile.awaited.length}`;
+  const standing = awaited ? `${tile.state_so_far} so far, awaiting ${tile.awaited.join(", ")}` : tile.state;
+  const words = [standing, `${tile.received} of ${tile.expected} products`, ...marks, tile.final ? "final" : "provisional"];
   const key = `${tile.tile}@${cycle.time}`;
   const label = `Tile ${tile.tile}, ${clockTime(cycle.time)}: ${words.join(", ")}`;
   const attributes = {
-    class: `cell ${tile.state}${tile.final ? "" : " provisional"}`,
+    class: `cell ${tile.state_so_far}${tile.final ? "" : " provisional"}`,
     title: label,
     "aria-label": label,
     "aria-pressed": String(state.cell === key),
     "data-cell": key,
     onclick: () => go({ cell: key }),
   };
-  return el("td", {}, el("button", attributes, symbol[tile.state], marks.map((mark) => el("i", { class: `mark ${mark}` }, mark[0].toUpperCase()))));
+  return el("td", {}, el("button", attributes, symbol[tile.state_so_far] + awaited, marks.map((mark) => el("i", { class: `mark ${mark}` }, mark[0].toUpperCase()))));
 }
 
 export function showCycles(feed, cycles, shown, state, go) {
@@ -94,6 +98,7 @@ export function showDetail(detail, go) {
   const facts = {
     State: `${detail.state}, ${detail.received} of ${detail.expected} products, ${detail.final ? "final" : `provisional until ${clockTime(detail.final_at)}`}`,
     Missing: names(detail.missing),
+    "Not yet due": names(detail.awaited),
     Late: names(detail.late),
     Delayed: names(detail.delayed),
     Revised: names(detail.revised),
