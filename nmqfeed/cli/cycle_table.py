@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from rich.text import Text
 
 from nmqfeed.catalog.feed import Feed
+from nmqfeed.catalog.products import products_without_radar
 from nmqfeed.cli.output import say, table
 from nmqfeed.cli.tile_text import lacking_text
 from nmqfeed.completeness.radars import Radars
@@ -19,7 +20,7 @@ _CYCLES_IN_A_TABLE = 288  # a day of NMQ; a table is held in memory until it is 
 
 
 def print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> list[TileStatus]:
-    """Returns the newest status with any data, for each tile that has one."""
+    """Returns the newest status with data, from radars if there is any, for each tile that has one."""
     newest: dict[str, TileStatus] = {}
     any_printed = False
     any_awaited = False
@@ -29,7 +30,9 @@ def print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> list[TileStatus]:
         for cycle in page:
             _print_what_is_overdue(cycle)
             any_awaited |= any(map(_shows_awaited, cycle.tiles))
-            newest.update({tile.tile: tile for tile in cycle.tiles if tile.versions})
+            for tile in cycle.tiles:
+                if _replaces(tile, newest.get(tile.tile)):
+                    newest[tile.tile] = tile
     if any_printed:
         say(_LEGEND)
     if any_awaited:
@@ -39,6 +42,17 @@ def print_cycles(feed: Feed, cycles: Iterable[CycleStatus]) -> list[TileStatus]:
 
 def print_radars(tiles: Iterable[TileStatus]) -> None:
     table(["tile", "newest data", "covered", "radars", "Canadian", "dropped out"], map(_radar_row, tiles))
+
+
+def _replaces(tile: TileStatus, earlier: TileStatus | None) -> bool:
+    """A cycle with only lightning, say, does not replace one that tells of the radars."""
+    if not tile.versions:
+        return False
+    return earlier is None or _has_radar_data(tile) or not _has_radar_data(earlier)
+
+
+def _has_radar_data(tile: TileStatus) -> bool:
+    return any(version.series.product not in products_without_radar() for version in tile.versions)
 
 
 def _pages(cycles: Iterable[CycleStatus]) -> Iterator[list[CycleStatus]]:

@@ -1,13 +1,14 @@
 """How a feed and its tiles are doing at one moment, in the figures that alerts go by."""
 
-from nmqfeed.catalog.feed import Feed
+from nmqfeed.catalog.feed import Feed, cycle_of
+from nmqfeed.catalog.products import products_without_radar
 from nmqfeed.completeness.radars import Radars
 from nmqfeed.completeness.rules import TileStatus
 from nmqfeed.queries import arrivals
 from nmqfeed.queries.answers import FeedHealth, TileHealth
 from nmqfeed.queries.choices import RECENT
 from nmqfeed.queries.cycles import judge_tile
-from nmqfeed.queries.feeds import newest_valid_time
+from nmqfeed.queries.feeds import counts_for, newest_valid_time, series_of
 from nmqfeed.store.ledger import bookmarks, files
 from nmqfeed.store.ledger.connection import Ledger
 
@@ -33,9 +34,10 @@ def feed_health(ledger: Ledger, feed: Feed, *, first_run: float, now: float) -> 
 def tile_health(ledger: Ledger, feed: Feed, tile: str, *, first_run: float, now: float) -> TileHealth:
     cycles = _LastCycles(ledger, feed, tile, first_run=first_run, now=now)
     newest = newest_valid_time(ledger, feed, now, tile)
-    covered = radars = None
+    radar_cycle = _newest_radar_cycle(ledger, feed, tile, now)
+    covered = None if radar_cycle is None else cycles.status(radar_cycle).covered
+    radars = None
     if newest is not None:
-        covered = cycles.status(feed.nearest_cycle(newest)).covered
         radars = _newest_radars(ledger, feed, tile, newest=newest, now=now)
     return TileHealth(
         completeness=cycles.completeness(grace=0),
@@ -45,6 +47,20 @@ def tile_health(ledger: Ledger, feed: Feed, tile: str, *, first_run: float, now:
         covered=covered,
         radars=radars,
     )
+
+
+def _newest_radar_cycle(ledger: Ledger, feed: Feed, tile: str, now: float) -> int | None:
+    """Lightning is usually newer than any radar product, and would leave the coverage unknown."""
+    of_radars = [
+        series_id
+        for series_id, series in series_of(ledger, feed, tile).items()
+        if series.product not in products_without_radar()
+    ]
+    newest = files.latest(ledger, of_radars, now + feed.cadence, on_disk=False)
+    if newest is None:
+        return None
+    cadence = min(feed.cadences[name] for name in counts_for(feed, newest.series))
+    return cycle_of(newest.valid_time, cadence)
 
 
 def _newest_radars(ledger: Ledger, feed: Feed, tile: str, *, newest: int, now: float) -> Radars | None:

@@ -6,6 +6,7 @@ from nmqfeed.config.feeds import FeedSettings
 from nmqfeed.queries.answers import Period
 from nmqfeed.queries.availability import availability_report
 from nmqfeed.queries.cycles import judge_cycles
+from nmqfeed.queries.health import tile_health
 from nmqfeed.queries.json_forms import to_json
 from nmqfeed.store.ledger.connection import Ledger
 from nmqfeed.store.records import Series
@@ -80,3 +81,14 @@ def test_a_slow_product_does_not_hide_how_the_rest_is_doing(tmp_path, capsys, pr
     print_cycles(feed, [cycle])
     first_row = capsys.readouterr().out.splitlines()[1]
     assert first_row.split()[1:] == row.split()
+
+
+def test_newer_lightning_does_not_hide_the_coverage(tmp_path):
+    feed = feed_of(LIGHTNING, "PrecipRate")
+    with Ledger(tmp_path, write=True) as ledger, ledger.transaction():
+        arrive(ledger, "PrecipRate", START + 56)  # nearer to the next one-minute cycle than to its own
+        ledger.execute("UPDATE files SET covered = 0.7")
+        arrive(ledger, LIGHTNING, START + 60)
+        assert tile_health(ledger, feed, "CONUS", first_run=START, now=START + 300).covered == 0.7
+        (shown,) = print_cycles(feed, judge_cycles(ledger, feed, [START, START + 60], START + 300))
+    assert shown.covered == 0.7
