@@ -164,3 +164,41 @@ def metadata(payload, product_id="/data/tile1/a.gz", origin="upstream.example.ed
     strings = b"".join(struct.pack("=I", len(text)) + text.encode() for text in (product_id, origin))
     fixed = struct.pack("=16sIQiII", b"s" * 16, len(payload) if size is None else size, created, 250_000, 1 << 30, 7)
     return struct.pack("=I", 4 + len(fixed) + len(strings)) + fixed + strings + payload
+
+
+# Each of ecCodes' packings, as keywords for `repacked`.
+GRIB2_PACKINGS = {
+    "simple": {"packingType": "grid_simple"},
+    "complex": {"packingType": "grid_complex"},
+    "differenced": {"packingType": "grid_complex_spatial_differencing", "orderOfSpatialDifferencing": 1},
+    "differenced twice": {"packingType": "grid_complex_spatial_differencing", "orderOfSpatialDifferencing": 2},
+    "jpeg2000": {"packingType": "grid_jpeg"},
+    "png": {"packingType": "grid_png"},
+    "ccsds": {"packingType": "grid_ccsds"},
+}
+GRIB2_MISSING = 9999  # what ecCodes takes and gives for a point with no value
+
+
+def repacked(values, packing, *, bits=16, decimals=0, bitmap=False, south_first=False, parameter=(3, 0), **keys):
+    """`values` are north first. NaN needs a bitmap, or complex packing, which then marks it as missing."""
+    import eccodes
+
+    values = np.nan_to_num(np.asarray(values, float), nan=GRIB2_MISSING)
+    blank = grib2(np.full(values.shape, values.min()), parameter=parameter, step=0.01, packingType="grid_simple")
+    message = eccodes.codes_new_from_message(blank)
+    settings = GRIB2_PACKINGS[packing] | {"bitmapPresent": int(bitmap), "decimalScaleFactor": decimals}
+    settings |= {"bitsPerValue": bits}
+    if south_first:
+        values = values[::-1]
+        first, last = "latitudeOfFirstGridPoint", "latitudeOfLastGridPoint"
+        settings |= {first: eccodes.codes_get(message, last), last: eccodes.codes_get(message, first)}
+        settings |= {"jScansPositively": 1}
+    if packing != "png":  # ecCodes will not give a constant field the other packings
+        eccodes.codes_set(message, "bitsPerValue", 16)
+        eccodes.codes_set_values(message, np.arange(values.size, dtype=float))
+    for key, value in (settings | keys).items():
+        eccodes.codes_set(message, key, value)
+    eccodes.codes_set_values(message, values.ravel())
+    encoded = eccodes.codes_get_message(message)
+    eccodes.codes_release(message)
+    return encoded

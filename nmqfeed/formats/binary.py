@@ -29,7 +29,7 @@ def layout(table: type, order: ByteOrder = ">") -> struct.Struct:
     return struct.Struct(order + "".join(codes))
 
 
-def unpack(table: type[Table], data: bytes, order: ByteOrder = ">") -> Table:
+def unpack(table: type[Table], data: bytes | memoryview, order: ByteOrder = ">") -> Table:
     """The fields at the start of `data`. Raises `struct.error` if it is too short."""
     return table(*layout(table, order).unpack_from(data))
 

@@ -92,6 +92,13 @@ class Stream(ABC):
         while self.position < position:
             yield self.read(min(BLOCK_BYTES, position - self.position))
 
+    def read_all_until(self, position: int) -> bytearray:
+        """In one piece, which takes no more memory than has really come."""
+        data = bytearray()
+        for part in self.read_until(position):
+            data += part
+        return data
+
     def skip_to(self, position: int) -> None:
         for _ in self.read_until(position):
             pass

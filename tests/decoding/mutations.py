@@ -295,6 +295,7 @@ def resize_grid(sections: dict[int, bytes], nx: int, ny: int) -> None:
     grid = overwritten(grid, 30, struct.pack(">II", nx, ny))
     corners = struct.pack(">IIxIIII", north, west, north - step * (ny - 1), west + step * (nx - 1), step, step)
     sections[3] = overwritten(grid, 46, corners)
+    sections[5] = overwritten(sections[5], 5, number(nx * ny, 4))
 
 
 def grib2(random: Random) -> bytes:

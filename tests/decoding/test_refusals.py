@@ -83,7 +83,7 @@ def changed_grib(offset, value):
         (lambda: other_netcdf(("Lat", "Lon"), "MREFL", "i2"), "lookalike", "CF conversion"),
         (lambda: other_netcdf(("latitude",), "v", History="created by wgrib2"), "lookalike", "wgrib2"),
         (lambda: other_netcdf(("Lat", "Lon"), "cref", "i2", DataType="LatLonGrid"), "bad_header", "Time"),
-        (lambda: writers.grib2(packingType="grid_simple"), "unsupported", "simple packing"),
+        (lambda: writers.grib2(packingType="grid_ieee"), "unsupported", "IEEE packing"),
         (lambda: writers.grib2(centre=7, discipline=0), "lookalike", "not MRMS"),
         (changed_grib(49, b"\0\x1e"), "unsupported", "Lambert"),
         (lambda: b"GRIB\0\0\x40\x01" + bytes(60), "lookalike", "edition 1"),

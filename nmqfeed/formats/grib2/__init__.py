@@ -1,6 +1,7 @@
-"""MRMS GRIB2: one field or level in each message, on a latitude/longitude grid, packed as a PNG.
+"""MRMS GRIB2: one field or level in each message, on a latitude/longitude grid.
 
 `message` reads one, with `sections` for its bytes and `grid`, `parameters` and `packing` for what they mean.
+`unpacking` lays out the cells that `png`, `simple`, `groups`, `jpeg2000` or `ccsds` take from the data.
 """
 
 from nmqfeed.formats.grib2.message import decode

@@ -8,4 +8,8 @@ def impossible(fault: str) -> BadFile:
 
 
 def unsupported(what: str) -> BadFile:
-    return BadFile(Reason.UNSUPPORTED, f"GRIB2 with {what}; only MRMS's PNG-packed latitude/longitude grids are read")
+    return BadFile(Reason.UNSUPPORTED, f"GRIB2 with {what} is not read")
+
+
+def damaged(fault: object) -> BadFile:
+    return BadFile(Reason.CORRUPT, f"the packed data of the GRIB2 message is damaged: {fault}")

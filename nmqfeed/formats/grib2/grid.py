@@ -7,6 +7,7 @@ from nmqfeed.formats.grib2.sections import MISSING_32, GridDefinition, LatLonGri
 _LAT_LON_TEMPLATE = 0
 _OTHER_TEMPLATES = {1: "rotated", 10: "Mercator", 20: "polar stereographic", 30: "Lambert conformal", 40: "Gaussian"}
 _NORTH_WEST_FIRST = 0
+_SOUTH_WEST_FIRST = 0x40
 _USUAL_UNITS_PER_DEGREE = 1e6
 
 
@@ -16,8 +17,10 @@ def geometry_of(sections: Sections) -> Geometry:
         name = _OTHER_TEMPLATES.get(definition.template, "not latitude/longitude")
         raise unsupported(f"grid template 3.{definition.template} ({name})")
     grid = sections.fields(LatLonGrid)
-    if grid.scanning_mode != _NORTH_WEST_FIRST:
-        raise unsupported(f"scanning mode {grid.scanning_mode:#04x} (not north to south and west to east)")
+    if grid.scanning_mode not in (_NORTH_WEST_FIRST, _SOUTH_WEST_FIRST):
+        raise unsupported(f"scanning mode {grid.scanning_mode:#04x} (not row by row from west to east)")
+    if is_south_first(sections):
+        grid = grid._replace(la1=grid.la2, la2=grid.la1)
     geometry = Geometry(
         nx=grid.ni,
         ny=grid.nj,
@@ -29,6 +32,10 @@ def geometry_of(sections: Sections) -> Geometry:
     if definition.number_of_data_points != grid.ni * grid.nj or not _reaches_last_point(geometry, grid):
         raise impossible("the grid's size, spacing and corners disagree")
     return geometry
+
+
+def is_south_first(sections: Sections) -> bool:
+    return sections.fields(LatLonGrid).scanning_mode == _SOUTH_WEST_FIRST
 
 
 def _degrees(angle: int, grid: LatLonGrid) -> float:

@@ -6,16 +6,17 @@ from nmqfeed.catalog import Catalog, Geometry
 from nmqfeed.formats import binary
 from nmqfeed.formats.grib2.errors import impossible, unsupported
 from nmqfeed.formats.grib2.grid import geometry_of
-from nmqfeed.formats.grib2.packing import Packing, packing_of, unpack
+from nmqfeed.formats.grib2.packing import Packing, packing_of
 from nmqfeed.formats.grib2.parameters import heights_of, level_of, variable_of
 from nmqfeed.formats.grib2.sections import END_SECTION, Identification, Sections, read_sections
+from nmqfeed.formats.grib2.unpacking import unpack
 from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Reason
 from nmqfeed.formats.placement import located
 from nmqfeed.formats.stream import Stream
 
 _MRMS_DISCIPLINE = 209
 _NSSL_CENTRE = 161
-_MAX_CONSTANT_CELLS = 1 << 27  # more than MRMS's finest grid has
+_MAX_CELLS_ON_TRUST = 1 << 27  # more than MRMS's finest grid has
 
 
 def decode(stream: Stream, catalog: Catalog) -> Decoded:
@@ -31,10 +32,12 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
     header = located(header, catalog)
     if level.forecast_time:
         header.warnings.append("the message has a forecast time; it is filed under its reference time")
-    stream.check_size(header.cell_count * max(1, packing.bits // 8))
-    if packing.bits == 0:
-        _check_constant_field(header)
-    return Decoded(header, _blocks(stream, sections.data.stop, geometry, packing))
+    if packing.is_picture_of_grid:
+        stream.check_size(header.cell_count * max(1, packing.bits // 8))
+    else:
+        stream.check_size(header.cell_count * packing.cell_type.itemsize)
+        _check_cell_count(header, packing)
+    return Decoded(header, _blocks(stream, sections, geometry, packing))
 
 
 def _check_is_one_mrms_field(sections: Sections) -> None:
@@ -46,11 +49,12 @@ def _check_is_one_mrms_field(sections: Sections) -> None:
         raise unsupported("several fields in one message")
 
 
-def _check_constant_field(header: Header) -> None:
-    """It has no data to vouch for its size, so a few bytes could ask for gigabytes of memory."""
-    if header.grid is None and header.cell_count > _MAX_CONSTANT_CELLS:
+def _check_cell_count(header: Header, packing: Packing) -> None:
+    """Only a PNG that is read row by row vouches for its size. Otherwise a few bytes could ask for gigabytes."""
+    if header.grid is None and header.cell_count > _MAX_CELLS_ON_TRUST:
+        what = "a field" if packing.bits else "a constant field"
         size = f"{header.geometry.nx} x {header.geometry.ny}"
-        raise BadFile(Reason.TOO_LARGE, f"a constant field of {size} cells, on no known grid")
+        raise BadFile(Reason.TOO_LARGE, f"{what} of {size} cells, on no known grid")
 
 
 def _reference_time(sections: Sections) -> int:
@@ -61,9 +65,9 @@ def _reference_time(sections: Sections) -> int:
         raise impossible(f"in the valid time, {error}") from None
 
 
-def _blocks(stream: Stream, data_end: int, geometry: Geometry, packing: Packing) -> Iterator[Block]:
-    yield from unpack(stream, data_end, geometry, packing)
-    stream.skip_to(data_end)
+def _blocks(stream: Stream, sections: Sections, geometry: Geometry, packing: Packing) -> Iterator[Block]:
+    yield from unpack(stream, sections, geometry, packing)
+    stream.skip_to(sections.data.stop)
     ending = stream.read(len(END_SECTION))
     if ending != END_SECTION:
         raise BadFile(Reason.CORRUPT, "the GRIB2 message does not end with 7777")

@@ -1,28 +1,31 @@
-"""Sections 5 to 7: how a message's values are packed into cells, and the cells themselves."""
+"""Sections 5 and 6: how a message's cells stand for values, and for the lack of one."""
 
-from collections.abc import Callable, Iterator
+import struct
 from typing import NamedTuple
 
 import numpy as np
 
-from nmqfeed.catalog import Geometry
-from nmqfeed.formats.grib2 import png
+from nmqfeed.formats.grib2 import groups
+from nmqfeed.formats.grib2.bits import MAX_BITS, cell_type
 from nmqfeed.formats.grib2.errors import impossible, unsupported
-from nmqfeed.formats.grib2.sections import MISSING_8, Bitmap, DataRepresentation, Scaling, Sections, signed
-from nmqfeed.formats.model import Block, row_spans
-from nmqfeed.formats.stream import Stream
+from nmqfeed.formats.grib2.sections import MISSING_8, Bitmap, DataRepresentation, Grouping, Scaling, Sections, signed
 
-# Given the stream at the data, where the data ends, the grid and the bits per value: blocks of unsigned cells.
-Unpacker = Callable[[Stream, int, Geometry, int], Iterator[Block]]
-
-# Both by the number of the data representation template.
-_UNPACKERS: dict[int, Unpacker] = {41: png.blocks}
-_UNSUPPORTED = {0: "simple", 2: "complex", 3: "complex with differencing", 4: "IEEE", 40: "JPEG 2000", 42: "CCSDS"}
+PNG_TEMPLATE = 41
+_TEMPLATES = (0, 2, 3, 40, 41, 42)  # `unpacking` has an unpacker for each
+_OTHER_TEMPLATES = {4: "IEEE", 50: "spectral", 51: "spectral", 61: "logarithmic", 200: "run-length"}
+_BITMAP_FOLLOWS = 0
+_FLOATING_POINT = 0
 
 _MAX_BINARY_SCALE = 60
 _MAX_DECIMAL_SCALE = 20
-_MAX_BITS = 32
 _MAX_FLOAT32 = float(np.finfo(np.float32).max)
+
+
+class MissingValue(NamedTuple):
+    """One of the two that complex packing can mark."""
+
+    cell: int
+    substitute: float  # the value that the writer had there
 
 
 class Packing(NamedTuple):
@@ -31,32 +34,87 @@ class Packing(NamedTuple):
     template: int
     scale: float
     offset: float
-    bits: int  # for each cell; 0 for a constant field, which has no data
+    bits: int  # the most that a cell can have; 0 for a constant field, which has no data
+    masked_cell: int | None = None  # what a point becomes that the bitmap leaves out; None if there is no bitmap
+    missing_values: tuple[MissingValue, ...] = ()
+
+    @property
+    def is_picture_of_grid(self) -> bool:
+        """MRMS's own packing: a PNG with a pixel for every point."""
+        return self.template == PNG_TEMPLATE and self.bits > 0 and self.masked_cell is None
+
+    @property
+    def cell_type(self) -> np.dtype[np.generic]:
+        masked_bits = (self.masked_cell or 0).bit_length()
+        return np.dtype(cell_type(max(self.bits, masked_bits)))
 
 
 def packing_of(sections: Sections) -> Packing:
+    packing = _without_bitmap(sections)
+    indicator = sections.fields(Bitmap).indicator
+    if indicator == MISSING_8:
+        return packing
+    if indicator != _BITMAP_FOLLOWS:
+        raise unsupported("a bitmap that is not in the message")
+    if packing.template in groups.TEMPLATES:
+        return packing._replace(masked_cell=groups.MASKED_CELL if packing.bits else 1)
+    return packing._replace(masked_cell=1 << packing.bits)
+
+
+def _without_bitmap(sections: Sections) -> Packing:
     template = sections.fields(DataRepresentation).template
-    if template not in _UNPACKERS:
-        raise unsupported(f"{_UNSUPPORTED.get(template, 'another')} packing (template 5.{template})")
-    if sections.fields(Bitmap).indicator != MISSING_8:
-        raise unsupported("a bitmap")
+    if template not in _TEMPLATES:
+        raise unsupported(f"{_OTHER_TEMPLATES.get(template, 'another')} packing (template 5.{template})")
     scaling = sections.fields(Scaling)
     reference = scaling.reference_value
     binary = signed(scaling.binary_scale_factor, 16)
     decimal = signed(scaling.decimal_scale_factor, 16)
     bits = scaling.bits_per_value
-    if bits > _MAX_BITS or not _is_plausible(reference, binary, decimal):
+    if bits > MAX_BITS or not _is_plausible(reference, binary, decimal):
         raise impossible(f"reference {reference:g}, scale factors {binary} and {decimal}, {bits} bits")
-    if bits == 0 or not sections.data:
+    if _is_constant(sections):
         return _constant(template, reference, decimal)
-    return Packing(template, scale=10.0**decimal / 2.0**binary, offset=reference / 2.0**binary, bits=bits)
+    packing = Packing(template, scale=10.0**decimal / 2.0**binary, offset=reference / 2.0**binary, bits=bits)
+    if template in groups.TEMPLATES:
+        # The stated bits are only those of the groups' references.
+        return packing._replace(bits=MAX_BITS, missing_values=_missing_values(sections.fields(Grouping)))
+    return packing
+
+
+def _is_constant(sections: Sections) -> bool:
+    representation = sections.fields(DataRepresentation)
+    has_no_bits = sections.fields(Scaling).bits_per_value == 0
+    if representation.template == PNG_TEMPLATE:
+        return has_no_bits or not sections.data
+    if representation.number_of_values == 0:
+        return True
+    if representation.template in groups.TEMPLATES:
+        grouping = sections.fields(Grouping)
+        has_nothing_to_unpack = not sections.data and not grouping.missing_value_management
+        return has_no_bits and (grouping.number_of_groups == 0 or has_nothing_to_unpack)
+    return has_no_bits
+
+
+def _missing_values(grouping: Grouping) -> tuple[MissingValue, ...]:
+    count = grouping.missing_value_management
+    if count > len(groups.MISSING_CELLS):
+        raise unsupported(f"missing value management {count}")
+    substitutes = (grouping.primary_substitute, grouping.secondary_substitute)
+    missing_values = []
+    for cell, raw in zip(groups.MISSING_CELLS[:count], substitutes, strict=False):
+        if grouping.type_of_original_values == _FLOATING_POINT:
+            (substitute,) = struct.unpack(">f", raw)
+        else:
+            substitute = signed(int.from_bytes(raw), 32)
+        missing_values.append(MissingValue(cell, substitute))
+    return tuple(missing_values)
 
 
 def _is_plausible(reference: float, binary: int, decimal: int) -> bool:
     """Whether the value of every cell fits a float32, scaled or not."""
     if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
         return False
-    largest = abs(reference) + 2.0 ** (_MAX_BITS + binary)
+    largest = abs(reference) + 2.0 ** (MAX_BITS + binary)
     return largest * 10.0 ** abs(decimal) < _MAX_FLOAT32  # false of NaN too
 
 
@@ -65,15 +123,3 @@ def _constant(template: int, reference: float, decimal: int) -> Packing:
     scale = 10.0 ** max(decimal, 0)
     offset = float(str(np.float32(reference * scale)))  # by its shortest decimal, so that 0.1f is 0.1
     return Packing(template, scale=scale, offset=offset, bits=0)
-
-
-def unpack(stream: Stream, data_end: int, geometry: Geometry, packing: Packing) -> Iterator[Block]:
-    if packing.bits == 0:
-        return _zeros(geometry)
-    unpacker = _UNPACKERS[packing.template]
-    return unpacker(stream, data_end, geometry, packing.bits)
-
-
-def _zeros(geometry: Geometry) -> Iterator[Block]:
-    for row, rows in row_spans(geometry, cell_bytes=1):
-        yield Block(variable=0, level=0, row=row, cells=np.zeros((rows, geometry.nx), "u1"))

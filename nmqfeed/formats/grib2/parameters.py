@@ -23,6 +23,13 @@ def variable_of(sections: Sections, packing: Packing, catalog: Catalog) -> Varia
 
     no_echo = _special_cells(rules.no_echo, packing)
     no_coverage = tuple(cell for cell in _special_cells(rules.no_coverage, packing) if cell not in no_echo)
+    for missing in packing.missing_values:
+        if missing.substitute in rules.no_echo:
+            no_echo += (missing.cell,)
+        else:
+            no_coverage += (missing.cell,)
+    if packing.masked_cell is not None:
+        no_coverage += (packing.masked_cell,)
     floor = None
     if rules.amount and packing.offset < 0:
         floor = math.ceil(-packing.offset)  # the first cell whose value is not negative
@@ -43,7 +50,9 @@ def _special_cells(values: Iterable[float], packing: Packing) -> tuple[int, ...]
     """The cell nearest to each value, if the packing has it and it is negative: zero and above are always data."""
     cell_limit = 1 << max(packing.bits, 8)
     nearest = [round(value * packing.scale - packing.offset) for value in values]
-    return tuple(cell for cell in nearest if 0 <= cell < cell_limit and cell + packing.offset < 0)
+    marks = {packing.masked_cell, *(missing.cell for missing in packing.missing_values)}
+    cells = [cell for cell in nearest if 0 <= cell < cell_limit and cell not in marks]
+    return tuple(cell for cell in cells if cell + packing.offset < 0)
 
 
 def level_of(sections: Sections) -> HorizontalLevel:

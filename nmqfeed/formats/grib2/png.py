@@ -9,8 +9,10 @@ from zlib_ng import zlib_ng
 from nmqfeed.catalog import Geometry
 from nmqfeed.formats import binary
 from nmqfeed.formats.binary import Chars4, UInt8, UInt32
+from nmqfeed.formats.grib2.bits import whole_bytes
 from nmqfeed.formats.grib2.png_filters import unfilter
-from nmqfeed.formats.model import Array, BadFile, Block, Reason, row_spans
+from nmqfeed.formats.grib2.sections import Scaling, Sections
+from nmqfeed.formats.model import BLOCK_BYTES, Array, BadFile, Reason
 from nmqfeed.formats.stream import Stream, ZlibError
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -20,7 +22,11 @@ _GREYSCALE = 0
 _TRUECOLOUR = 2
 _TRUECOLOUR_WITH_ALPHA = 6
 # By bit depth and colour type.
-_CELL_BYTES = {(8, _GREYSCALE): 1, (16, _GREYSCALE): 2, (8, _TRUECOLOUR): 3, (8, _TRUECOLOUR_WITH_ALPHA): 4}
+_CELL_BITS = {(depth, _GREYSCALE): depth for depth in (1, 2, 4, 8, 16)} | {
+    (8, _TRUECOLOUR): 24,
+    (8, _TRUECOLOUR_WITH_ALPHA): 32,
+}
+_MAX_ROW_BYTES = (1 << 28) - 64  # Pillow counts a row's bits in a C int
 
 
 class ChunkStart(NamedTuple):
@@ -45,16 +51,41 @@ class _Chunk(NamedTuple):
     data: bytes
 
 
-def blocks(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[Block]:
-    """Unsigned cells from north to south, out of a PNG that must be over by the position `end`."""
-    chunks = _chunks(stream, end)
-    cell_bytes = _cell_bytes(_image_header(chunks), geometry, bits)
-    stream.check_size(geometry.nx * geometry.ny * cell_bytes)  # the cells can be wider than `bits` needs
+def strips(stream: Stream, sections: Sections, geometry: Geometry) -> Iterator[Array]:
+    """Whole rows of unsigned cells, out of a PNG that has the grid's shape."""
+    chunks = _chunks(stream, sections.data.stop)
+    header = _image_header(chunks)
+    if (header.width, header.height) != (geometry.nx, geometry.ny):
+        raise _damaged(f"it is {header.width} x {header.height}, and the grid is {geometry.nx} x {geometry.ny}")
+    yield from _strips(stream, chunks, header, sections.fields(Scaling).bits_per_value)
+
+
+def runs(stream: Stream, sections: Sections, count: int) -> Iterator[Array]:
+    """The cells that a bitmap marks. Their PNG can have any shape, and is usually one long row."""
+    chunks = _chunks(stream, sections.data.stop)
+    header = _image_header(chunks)
+    if header.width * header.height != count or count == 0:
+        raise _damaged(f"it is {header.width} x {header.height}, and there are {count:,} values")
+    bits = sections.fields(Scaling).bits_per_value
+    for strip in _strips(stream, chunks, header, bits):
+        if int(strip.max()) >> bits:
+            raise _damaged(f"a value has more than {bits} bits")
+        yield strip.reshape(-1)
+
+
+def _strips(stream: Stream, chunks: Iterator[_Chunk], header: ImageHeader, bits: int) -> Iterator[Array]:
+    cell_bits = _cell_bits(header, bits)
+    cell_bytes = whole_bytes(cell_bits)
+    stream.check_size(header.width * header.height * cell_bytes)  # the cells can be wider than `bits` needs
+    row_bytes = 1 + whole_bytes(header.width * cell_bits)  # each row starts with the number of its filter
+    if row_bytes > _MAX_ROW_BYTES:
+        raise BadFile(Reason.TOO_LARGE, f"the PNG in the GRIB2 message has rows of {header.width:,} cells")
     image = _ImageData(chunks)
-    row_bytes = 1 + geometry.nx * cell_bytes  # each row starts with the number of its filter
-    row_above = bytes(geometry.nx * cell_bytes)
+    row_above = bytes(row_bytes - 1)
     # A strip is held both filtered and unfiltered, so it has half the rows of a usual block.
-    for row, rows in row_spans(geometry, 2 * cell_bytes):
+    rows_at_once = max(1, BLOCK_BYTES // (2 * header.width * cell_bytes))
+    for row in range(0, header.height, rows_at_once):
+        rows = min(rows_at_once, header.height - row)
         # Filters refer to the row above, so that one goes first, unfiltered.
         strip = b"".join([_NO_FILTER, row_above, *image.inflate(rows * row_bytes)])
         if len(strip) != (rows + 1) * row_bytes:
@@ -65,7 +96,10 @@ def blocks(stream: Stream, end: int, geometry: Geometry, bits: int) -> Iterator[
         except ValueError as error:
             raise _damaged(error) from None
         row_above = unfiltered[-1].tobytes()
-        yield Block(variable=0, level=0, row=row, cells=_cells_below_first_row(unfiltered, cell_bytes))
+        if cell_bits < 8:
+            yield _parts_of_bytes(unfiltered[1:], cell_bits, header.width)
+        else:
+            yield _cells_below_first_row(unfiltered, cell_bytes)
     surplus = image.inflate(1)
     if any(surplus):
         raise _damaged("it has too many rows")
@@ -105,19 +139,17 @@ def _image_header(chunks: Iterator[_Chunk]) -> ImageHeader:
     return binary.unpack(ImageHeader, first.data)
 
 
-def _cell_bytes(image: ImageHeader, geometry: Geometry, bits: int) -> int:
-    """The size of a cell, if the image is the one that the message describes."""
-    if (image.width, image.height) != (geometry.nx, geometry.ny):
-        raise _damaged(f"it is {image.width} x {image.height}, and the grid is {geometry.nx} x {geometry.ny}")
-    cell_bytes = _CELL_BYTES.get((image.bit_depth, image.colour_type))
-    if cell_bytes is None or image.interlace_method:
+def _cell_bits(image: ImageHeader, bits: int) -> int:
+    """The size of a cell in the image, if that can hold the `bits` that the message states."""
+    cell_bits = _CELL_BITS.get((image.bit_depth, image.colour_type))
+    if cell_bits is None or image.interlace_method:
         raise BadFile(
             Reason.UNSUPPORTED,
             f"GRIB2 with an interlaced or {image.bit_depth}-bit PNG of colour type {image.colour_type}",
         )
-    if bits > 8 * cell_bytes:
-        raise _damaged(f"it has {8 * cell_bytes} bits for each cell, and the header says {bits}")
-    return cell_bytes
+    if bits > cell_bits:
+        raise _damaged(f"it has {cell_bits} bits for each cell, and the header says {bits}")
+    return cell_bits
 
 
 class _ImageData:
@@ -143,6 +175,13 @@ class _ImageData:
             size -= len(part)
             parts.append(part)
         return parts
+
+
+def _parts_of_bytes(rows: Array, cell_bits: int, width: int) -> Array:
+    """Cells of 1, 2 or 4 bits. The first is in the high bits, and a row is filled up to a whole byte."""
+    shifts = np.arange(8 - cell_bits, -1, -cell_bits).astype("u1")
+    cells: Array = (rows[:, :, np.newaxis] >> shifts) & ((1 << cell_bits) - 1)
+    return np.ascontiguousarray(cells.reshape(len(rows), -1)[:, :width])
 
 
 def _cells_below_first_row(unfiltered: Array, cell_bytes: int) -> Array:

@@ -12,6 +12,7 @@ from nmqfeed.formats.stream import Stream
 END_SECTION = b"7777"
 MISSING_8 = 0xFF  # a field with all its bits set has no value
 MISSING_32 = 0xFFFF_FFFF
+_BITMAP_SECTION = 6
 _DATA_SECTION = 7
 _KEPT_BYTES = 256  # of each section: more than any table reaches
 
@@ -98,6 +99,38 @@ class Scaling(NamedTuple):
     bits_per_value: UInt8
 
 
+class Grouping(NamedTuple):
+    """Templates 5.2 and 5.3, behind their scaling."""
+
+    type_of_original_values: UInt8
+    splitting_method: UInt8
+    missing_value_management: UInt8  # how many kinds of missing value there are
+    primary_substitute: Chars4  # of the original values' type
+    secondary_substitute: Chars4
+    number_of_groups: UInt32
+    width_reference: UInt8
+    bits_per_width: UInt8
+    length_reference: UInt32
+    length_increment: UInt8
+    last_length: UInt32
+    bits_per_length: UInt8
+
+
+class Differencing(NamedTuple):
+    """The end of template 5.3."""
+
+    order: UInt8
+    descriptor_bytes: UInt8
+
+
+class CcsdsOptions(NamedTuple):
+    """The end of template 5.42."""
+
+    mask: UInt8
+    block_size: UInt8
+    reference_sample_interval: UInt16
+
+
 class Bitmap(NamedTuple):
     indicator: UInt8
 
@@ -115,6 +148,9 @@ _PLACES: dict[type, _Place] = {
     HorizontalLevel: _Place(section=4, octet=19),
     DataRepresentation: _Place(section=5, octet=6),
     Scaling: _Place(section=5, octet=12),
+    Grouping: _Place(section=5, octet=21),
+    Differencing: _Place(section=5, octet=48),
+    CcsdsOptions: _Place(section=5, octet=22),
     Bitmap: _Place(section=6, octet=6),
 }
 
@@ -126,6 +162,7 @@ class Sections:
     indicator: Indicator
     heads: dict[int, bytes]  # the first bytes of each section, by its number
     data: range  # the positions in the message of the data section's content
+    bitmap: memoryview  # a bit for each point, set if it has a value; empty if there is no bitmap
 
     def fields(self, table: type[Table]) -> Table:
         place = _PLACES[table]
@@ -142,6 +179,7 @@ def read_sections(stream: Stream) -> Sections:
         raise impossible(f"edition {indicator.edition}")
     stream.promise(indicator.total_length)
     heads: dict[int, bytes] = {}
+    bitmap = memoryview(b"")
     while True:
         start = stream.position
         section = binary.read(SectionStart, stream)
@@ -151,8 +189,12 @@ def read_sections(stream: Stream) -> Sections:
         if not (in_order and fits):
             raise impossible(f"a section numbered {section.number} of {section.length:,} bytes")
         if section.number == _DATA_SECTION:
-            return Sections(indicator, heads, data=range(stream.position, end))
-        content = stream.read(min(end - stream.position, _KEPT_BYTES))
+            return Sections(indicator, heads, data=range(stream.position, end), bitmap=bitmap)
+        if section.number == _BITMAP_SECTION:
+            content = stream.read(min(end - stream.position, binary.layout(Bitmap).size))
+            bitmap = memoryview(stream.read_all_until(end))
+        else:
+            content = stream.read(min(end - stream.position, _KEPT_BYTES))
         heads[section.number] = binary.pack(section) + content
         stream.skip_to(end)
 

@@ -1,0 +1,179 @@
+"""Templates 5.2 and 5.3, complex packing: cells in groups, each group with its own reference and number of bits.
+
+The data holds, each from a whole byte on: what undoes the differencing (5.3 only), the groups' references, their
+widths, their lengths, and the cells. ecCodes trusts these lists, and a damaged one ends the process that called it.
+So they are read here.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nmqfeed.formats.grib2 import bits
+from nmqfeed.formats.grib2.errors import damaged, impossible, unsupported
+from nmqfeed.formats.grib2.sections import DataRepresentation, Differencing, Grouping, Scaling, Sections, signed
+from nmqfeed.formats.model import Array
+from nmqfeed.formats.stream import Stream
+
+TEMPLATES = (2, 3)
+MISSING_CELLS = (0xFFFF_FFFF, 0xFFFF_FFFE)  # what a primary and a secondary missing value become
+MASKED_CELL = 0xFFFF_FFFD  # and a point that a bitmap leaves out; no value may reach it
+_DIFFERENCED_TEMPLATE = 3
+_MAX_ORDER = 2
+_MAX_DESCRIPTOR_BYTES = 4
+
+
+class _Groups(NamedTuple):
+    """Each is an array, with a number for each group."""
+
+    references: Array
+    widths: Array
+    lengths: Array
+
+
+class _Starts(NamedTuple):
+    """The bits at which the lists start."""
+
+    references: int
+    widths: int
+    lengths: int
+    cells: int
+
+
+def runs(stream: Stream, sections: Sections, count: int) -> Iterator[Array]:
+    grouping = sections.fields(Grouping)
+    reference_bits = sections.fields(Scaling).bits_per_value
+    differencing = _differencing_of(sections)
+    _check(grouping, count)
+    data = memoryview(stream.read_all_until(sections.data.stop))
+    sums = _RunningSums(data, differencing)
+    starts = _starts(differencing, grouping, reference_bits)
+
+    position = starts.cells
+    for groups in _in_runs(_batches(data, starts, grouping, reference_bits, count)):
+        widths = groups.widths.repeat(groups.lengths)
+        stored = bits.unevenly(data, position, widths)
+        position += int(widths.sum())
+        cells = stored + groups.references.repeat(groups.lengths)
+
+        present = np.ones(len(cells), bool)
+        run = np.empty(len(cells), "u4")
+        for rank in range(grouping.missing_value_management):
+            missing = stored == _marks_of_missing(groups, reference_bits, rank).repeat(groups.lengths)
+            run[missing] = MISSING_CELLS[rank]
+            present &= ~missing
+        run[present] = _in_range(sums.of(cells[present]))
+        yield run
+
+
+def _differencing_of(sections: Sections) -> Differencing:
+    if sections.fields(DataRepresentation).template != _DIFFERENCED_TEMPLATE:
+        return Differencing(order=0, descriptor_bytes=0)
+    differencing = sections.fields(Differencing)
+    if differencing.order > _MAX_ORDER or differencing.descriptor_bytes > _MAX_DESCRIPTOR_BYTES:
+        raise unsupported(f"differencing of order {differencing.order} in {differencing.descriptor_bytes} bytes")
+    return differencing
+
+
+def _check(grouping: Grouping, count: int) -> None:
+    if grouping.number_of_groups > count:
+        raise impossible(f"{grouping.number_of_groups:,} groups of {count:,} values")
+    if max(grouping.bits_per_width, grouping.bits_per_length) > bits.MAX_BITS:
+        raise impossible(f"group widths of {grouping.bits_per_width} bits and lengths of {grouping.bits_per_length}")
+
+
+def _starts(differencing: Differencing, grouping: Grouping, reference_bits: int) -> _Starts:
+    def behind(start: int, bits_per_group: int) -> int:
+        return start + 8 * bits.whole_bytes(grouping.number_of_groups * bits_per_group)
+
+    descriptors = differencing.order + 1 if differencing.order else 0
+    references = 8 * descriptors * differencing.descriptor_bytes
+    widths = behind(references, reference_bits)
+    lengths = behind(widths, grouping.bits_per_width)
+    return _Starts(references, widths, lengths, cells=behind(lengths, grouping.bits_per_length))
+
+
+def _batches(
+    data: memoryview, starts: _Starts, grouping: Grouping, reference_bits: int, count: int
+) -> Iterator[_Groups]:
+    """The groups, a limited number at a time: lists of no bits can describe millions."""
+
+    def read(start: int, width: int, batch: range) -> Array:
+        return bits.evenly(data, start=start + batch.start * width, count=len(batch), width=width)
+
+    cells_left = count
+    for first in range(0, grouping.number_of_groups, bits.RUN):
+        batch = range(first, min(first + bits.RUN, grouping.number_of_groups))
+        references = read(starts.references, reference_bits, batch)
+        widths = grouping.width_reference + read(starts.widths, grouping.bits_per_width, batch)
+        steps = read(starts.lengths, grouping.bits_per_length, batch)
+        lengths = grouping.length_reference + grouping.length_increment * steps
+        if batch.stop == grouping.number_of_groups:
+            lengths[-1] = grouping.last_length
+        if widths.max() > bits.MAX_BITS:
+            raise damaged(f"a group has {widths.max()} bits for each value")
+        cells_left -= int(lengths.sum())
+        if cells_left < 0:
+            raise damaged(f"its groups hold more than {count:,} values")
+        yield _Groups(references, widths, lengths)
+    if cells_left:
+        raise damaged(f"its groups hold fewer than {count:,} values")
+
+
+def _in_runs(batches: Iterator[_Groups]) -> Iterator[_Groups]:
+    """The groups of each run of cells. A group that reaches over a run's edge is cut there."""
+    for groups in batches:
+        ends = groups.lengths.cumsum()
+        starts = ends - groups.lengths
+        for start in range(0, int(ends[-1]), bits.RUN):
+            stop = start + bits.RUN
+            within = slice(ends.searchsorted(start, "right"), starts.searchsorted(stop))
+            lengths = np.minimum(ends[within], stop) - np.maximum(starts[within], start)
+            yield _Groups(groups.references[within], groups.widths[within], lengths)
+
+
+def _marks_of_missing(groups: _Groups, reference_bits: int, rank: int) -> Array:
+    """For each group, the stored number that means a missing value; `rank` is 0 for primary and 1 for secondary.
+
+    That is the greatest number, or the one below it. A group of no bits stores zeros, and says so in its reference.
+    """
+    marks: Array = (1 << groups.widths) - 1 - rank
+    is_constant = groups.widths == 0
+    is_all_missing = groups.references == (1 << reference_bits) - 1 - rank
+    marks[is_constant] = np.where(is_all_missing[is_constant], 0, -1)
+    return marks
+
+
+def _in_range(cells: Array) -> Array:
+    if cells.size and not 0 <= cells.min() <= cells.max() < MASKED_CELL:
+        raise damaged("a value is below the reference, or has more than 32 bits")
+    return cells
+
+
+class _RunningSums:
+    """Undoes spatial differencing, from one run of cells to the next. Missing values take no part in it."""
+
+    def __init__(self, data: memoryview, differencing: Differencing) -> None:
+        self._totals = [0] * differencing.order
+        self._first_differences = [0] * differencing.order
+        self._least_difference = 0
+        width = 8 * differencing.descriptor_bytes
+        if differencing.order and width:
+            *first_cells, least = bits.evenly(data, start=0, count=differencing.order + 1, width=width).tolist()
+            self._least_difference = signed(least, width)
+            # The first cells are given outright. These are their differences, as if zeros stood before them.
+            zeros = [0] * differencing.order
+            self._first_differences = np.diff(zeros + first_cells, differencing.order).tolist()
+
+    def of(self, stored: Array) -> Array:
+        if stored.size == 0 or not self._totals:
+            return stored
+        sums = stored + self._least_difference
+        given = self._first_differences[: len(sums)]
+        sums[: len(given)] = given
+        del self._first_differences[: len(given)]
+        for index, total in enumerate(self._totals):
+            sums = total + sums.cumsum()
+            self._totals[index] = int(sums[-1])
+        return sums

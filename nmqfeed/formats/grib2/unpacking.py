@@ -1,0 +1,110 @@
+"""Sections 6 and 7: from a message's packed data to blocks of cells, north row first."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from nmqfeed.catalog import Geometry
+from nmqfeed.formats.grib2 import bits, ccsds, groups, jpeg2000, png, simple
+from nmqfeed.formats.grib2.errors import impossible
+from nmqfeed.formats.grib2.grid import is_south_first
+from nmqfeed.formats.grib2.packing import PNG_TEMPLATE, Packing
+from nmqfeed.formats.grib2.sections import DataRepresentation, Sections
+from nmqfeed.formats.model import Array, Block, row_spans
+from nmqfeed.formats.stream import Stream
+
+# Given the stream at the data and the number of cells stored there: exactly those, in flat runs of any length.
+Unpacker = Callable[[Stream, Sections, int], Iterator[Array]]
+
+# By the number of the data representation template.
+_UNPACKERS: dict[int, Unpacker] = {
+    0: simple.runs,
+    2: groups.runs,
+    3: groups.runs,
+    40: jpeg2000.runs,
+    41: png.runs,
+    42: ccsds.runs,
+}
+
+
+def unpack(stream: Stream, sections: Sections, geometry: Geometry, packing: Packing) -> Iterator[Block]:
+    south_first = is_south_first(sections)
+    row = 0
+    for strip in _strips(stream, sections, geometry, packing):
+        if south_first:
+            yield Block(variable=0, level=0, row=geometry.ny - row - len(strip), cells=strip[::-1])
+        else:
+            yield Block(variable=0, level=0, row=row, cells=strip)
+        row += len(strip)
+
+
+def _strips(stream: Stream, sections: Sections, geometry: Geometry, packing: Packing) -> Iterator[Array]:
+    """Whole rows, in the order of the message."""
+    if packing.is_picture_of_grid:
+        return png.strips(stream, sections, geometry)
+    count = _stored_count(sections, geometry, packing)
+    if packing.bits == 0:
+        runs = iter([np.broadcast_to(np.uint8(0), count)])
+    else:
+        runs = _UNPACKERS[packing.template](stream, sections, count)
+    return _laid_out(runs, sections.bitmap, geometry, packing)
+
+
+def _stored_count(sections: Sections, geometry: Geometry, packing: Packing) -> int:
+    """How many cells the data holds: all, or those that the bitmap marks."""
+    count = geometry.nx * geometry.ny
+    if packing.masked_cell is not None:
+        if 8 * len(sections.bitmap) < count:
+            raise impossible(f"a bitmap of {len(sections.bitmap):,} bytes for {count:,} points")
+        full_bytes = np.frombuffer(sections.bitmap, "u1", count // 8)
+        rest = _marks(sections.bitmap, start=8 * len(full_bytes), count=count % 8)
+        count = int(np.bitwise_count(full_bytes).sum()) + int(rest.sum())
+    elif packing.template == PNG_TEMPLATE:
+        return count  # a constant field, which needs no count
+    stated = sections.fields(DataRepresentation).number_of_values
+    if stated != count:
+        raise impossible(f"{stated:,} values for {count:,} points")
+    return count
+
+
+def _marks(bitmap: memoryview, start: int, count: int) -> Array:
+    """True for each of these points that has a value."""
+    first_byte, first_bit = divmod(start, 8)
+    part = np.frombuffer(bitmap[first_byte : bits.whole_bytes(start + count)], "u1")
+    return np.unpackbits(part)[first_bit : first_bit + count].view(bool)
+
+
+def _laid_out(runs: Iterator[Array], bitmap: memoryview, geometry: Geometry, packing: Packing) -> Iterator[Array]:
+    queue = _Queue(runs, packing.cell_type)
+    for row, rows in row_spans(geometry, packing.cell_type.itemsize):
+        size = rows * geometry.nx
+        if packing.masked_cell is None:
+            cells = queue.take(size)
+        else:
+            marks = _marks(bitmap, start=row * geometry.nx, count=size)
+            cells = np.full(size, packing.masked_cell, packing.cell_type)
+            cells[marks] = queue.take(int(np.count_nonzero(marks)))
+        yield cells.reshape(rows, geometry.nx)
+    for _ in runs:
+        pass  # an unpacker makes its last checks behind its last cell
+
+
+class _Queue:
+    """Cells that come in runs of one length, and are taken in others."""
+
+    def __init__(self, runs: Iterator[Array], cell_type: np.dtype[np.generic]) -> None:
+        self._runs = runs
+        self._cell_type = cell_type
+        self._waiting: Array = np.empty(0, cell_type)
+
+    def take(self, count: int) -> Array:
+        cells = np.empty(count, self._cell_type)
+        filled = 0
+        while filled < count:
+            if self._waiting.size == 0:
+                self._waiting = next(self._runs)
+            part = self._waiting[: count - filled]
+            cells[filled : filled + len(part)] = part
+            filled += len(part)
+            self._waiting = self._waiting[len(part) :]
+        return cells
