@@ -33,7 +33,7 @@ def damaged_file(seed: int) -> bytes:
 def product(random: Random) -> bytes:
     if random.random() < 0.15:
         return random.choice((*hmrg_files(), *grib2_files(), Classic.sound(random).encode()))
-    return random.choice((hmrg, classic_netcdf, grib2, png_in_grib2))(random)
+    return random.choice((hmrg, classic_netcdf, grib2, png_in_grib2, packed_grib2, packed_grib2))(random)
 
 
 # Any format
@@ -259,7 +259,7 @@ GRIB2_FIELDS = {
     1: ((6, 2), (13, 2), (15, 1), (16, 1), (17, 1), (19, 1)),
     3: ((7, 4), (13, 2), *((octet, 4) for octet in (31, 35, 39, 43, 47, 51, 56, 60, 64, 68)), (72, 1)),
     4: ((8, 2), (10, 1), (11, 1), (19, 4), (24, 1), (25, 4)),
-    5: ((10, 2), (12, 4), (16, 2), (18, 2), (20, 1)),
+    5: ((6, 4), (10, 2), (12, 4), (16, 2), (18, 2), (20, 1)),
     6: ((6, 1),),
 }
 PNG_KINDS = {1: (8, 0), 2: (16, 0), 3: (8, 2), 4: (8, 6)}  # bit depth and colour type, by bytes for each cell
@@ -328,6 +328,37 @@ def change_grib2(random: Random, sections: dict[int, bytes]) -> None:
         case _:
             octet, width = random.choice(GRIB2_FIELDS[section])
             sections[section] = with_extreme(random, sections[section], octet - 1, width)
+
+
+@cache
+def packed_files() -> tuple[bytes, ...]:
+    """Each packing, plain and with points that have no value: in a bitmap, and for complex packing also without."""
+    ramp = np.arange(2400.0).reshape(40, 60) % 97 - 3
+    holed = np.where(ramp > 70, np.nan, ramp)
+    files = []
+    for packing in writers.GRIB2_PACKINGS:
+        files.append(writers.repacked(ramp, packing, bits=11, parameter=(6, 1)))
+        files.append(writers.repacked(holed, packing, bitmap=True, south_first=True))
+        if packing.startswith(("complex", "differenced")):
+            files.append(writers.repacked(holed, packing, parameter=(10, 0)))
+    return tuple(files)
+
+
+def packed_grib2(random: Random) -> bytes:
+    sections = sections_of(random.choice(packed_files()))
+    for _ in range(random.choice((1, 1, 2, 3))):
+        match random.randrange(6):
+            case 0:
+                change_grib2(random, sections)
+            case 1 | 2:  # the numbers of the packing's own template
+                offset = random.randrange(19, max(len(sections[5]), 20))
+                sections[5] = with_extreme(random, sections[5], offset, 1)
+            case 3:  # the headers of JPEG 2000, or the lists of groups
+                sections[7] = with_extreme(random, sections[7], random.randrange(5, 150), random.choice((1, 2, 4)))
+            case _:
+                section = random.choice((6, 7, 7, 7))
+                sections[section] = sections[section][:5] + mangled(random, sections[section][5:])
+    return message_of(sections)
 
 
 def png(chunks: list[tuple[bytes, bytes]]) -> bytes:
