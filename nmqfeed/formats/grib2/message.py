@@ -8,7 +8,14 @@ from nmqfeed.formats.grib2.errors import impossible, unsupported
 from nmqfeed.formats.grib2.grid import geometry_of
 from nmqfeed.formats.grib2.packing import Packing, packing_of
 from nmqfeed.formats.grib2.parameters import heights_of, level_of, variable_of
-from nmqfeed.formats.grib2.sections import END_SECTION, Identification, Sections, read_sections
+from nmqfeed.formats.grib2.sections import (
+    END_SECTION,
+    Identification,
+    PeriodEnd,
+    ProductDefinition,
+    Sections,
+    read_sections,
+)
 from nmqfeed.formats.grib2.unpacking import unpack
 from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Reason
 from nmqfeed.formats.placement import located
@@ -16,6 +23,7 @@ from nmqfeed.formats.stream import Stream
 
 _MRMS_DISCIPLINE = 209
 _NSSL_CENTRE = 161
+_PERIOD_TEMPLATE = 8
 _MAX_CELLS_ON_TRUST = 1 << 27  # more than MRMS's finest grid has
 
 
@@ -25,12 +33,13 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
     packing = packing_of(sections)
     variable = variable_of(sections, packing, catalog)
     _check_is_one_mrms_field(sections)
-    valid_time = _reference_time(sections)
+    is_period = sections.fields(ProductDefinition).template == _PERIOD_TEMPLATE
+    valid_time = _timestamp(sections.fields(PeriodEnd) if is_period else sections.fields(Identification))
     level = level_of(sections)
 
     header = Header("grib2", valid_time, geometry, (variable,), heights=heights_of(level, variable.kind))
     header = located(header, catalog)
-    if level.forecast_time:
+    if level.forecast_time and not is_period:
         header.warnings.append("the message has a forecast time; it is filed under its reference time")
     if packing.is_picture_of_grid:
         stream.check_size(header.cell_count * max(1, packing.bits // 8))
@@ -57,10 +66,9 @@ def _check_cell_count(header: Header, packing: Packing) -> None:
         raise BadFile(Reason.TOO_LARGE, f"{what} of {size} cells, on no known grid")
 
 
-def _reference_time(sections: Sections) -> int:
-    identification = sections.fields(Identification)
+def _timestamp(fields: binary.Dated) -> int:
     try:
-        return binary.timestamp(identification)
+        return binary.timestamp(fields)
     except ValueError as error:
         raise impossible(f"in the valid time, {error}") from None
 

@@ -85,6 +85,17 @@ class HorizontalLevel(NamedTuple):
     scaled_value_of_first_surface: UInt32
 
 
+class PeriodEnd(NamedTuple):
+    """Template 4.8: the end of the overall time interval."""
+
+    year: UInt16
+    month: UInt8
+    day: UInt8
+    hour: UInt8
+    minute: UInt8
+    second: UInt8
+
+
 class DataRepresentation(NamedTuple):
     number_of_values: UInt32
     template: UInt16
@@ -146,6 +157,7 @@ _PLACES: dict[type, _Place] = {
     LatLonGrid: _Place(section=3, octet=31),
     ProductDefinition: _Place(section=4, octet=6),
     HorizontalLevel: _Place(section=4, octet=19),
+    PeriodEnd: _Place(section=4, octet=35),
     DataRepresentation: _Place(section=5, octet=6),
     Scaling: _Place(section=5, octet=12),
     Grouping: _Place(section=5, octet=21),
