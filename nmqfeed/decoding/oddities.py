@@ -38,7 +38,10 @@ def content_warnings(header: Header, summaries: list[Summary]) -> Iterator[str]:
 def _field_warnings(header: Header, summary: Summary) -> Iterator[str]:
     kind = summary.variable.kind
     if kind is None:
-        yield f"unexpected product: {summary.variable.name!r} is not in the catalogue"
+        warning = f"unexpected product: {summary.variable.name!r} is not in the catalogue"
+        if header.format == "grib2":  # which, unlike the other formats, declares no missing value
+            warning += "; its -1, -3, -99, -999 or -9999 may not be measurements"
+        yield warning
         return
     # A product that a site has only named has no units, and nothing else is known of it either.
     if kind.units and kind.volume != (header.heights is not None):

@@ -167,6 +167,11 @@ def test_grib2_special_values_are_per_product(saved):
     assert masks((77, 5))[0] == "grib2_209_77_5"
 
 
+def test_an_unknown_grib2_parameter_warns_of_its_special_values(saved):
+    warnings = nmqfeed.read(saved(writers.grib2(parameter=(77, 5)))).warnings
+    assert warnings[-1].endswith("catalogue; its -1, -3, -99, -999 or -9999 may not be measurements")
+
+
 def test_a_constant_grib2_field_has_no_picture(saved):
     field = nmqfeed.read(saved(writers.grib2(np.full((21, 31), -999.0))))["MergedReflectivityQCComposite"]
     assert field.no_coverage.all()
