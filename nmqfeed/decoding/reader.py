@@ -12,11 +12,11 @@ import numpy as np
 from nmqfeed.catalog import Catalog, fold
 from nmqfeed.decoding.oddities import content_warnings, name_warnings
 from nmqfeed.decoding.report import Summary, no_product, summarize
+from nmqfeed.decoding.sources import Source, name_of, opened
 from nmqfeed.decoding.split import Consumer, Sound, split
 from nmqfeed.formats.cells import classify
 from nmqfeed.formats.coordinates import coordinates
 from nmqfeed.formats.model import Array, BadFile, Block, Header, Incompatible, Variable
-from nmqfeed.util.durable import open_regular
 from nmqfeed.util.times import to_datetime
 
 T = TypeVar("T")
@@ -87,25 +87,28 @@ class Product:
         raise KeyError(f"{name!r} is not among this product's fields: {', '.join(self.fields)}")
 
 
-def read(path: StrPath) -> Product:
-    """The product in an HMRG, NMQ netCDF or MRMS GRIB2 file, gzipped or not. Raises `BadFile` if it is not sound."""
+def read(path: Source) -> Product:
+    """The product in an HMRG, NMQ netCDF or MRMS GRIB2 file, gzipped or not. Raises `BadFile` if it is not sound.
+
+    In place of the file's path, this takes its bytes, or a binary file object, which is read to its end and left open.
+    """
     products = read_all(path)
     if len(products) > 1:
-        raise Incompatible(f"{os.fspath(path)} holds {len(products)} different products: use nmqfeed.read_all")
+        raise Incompatible(f"{_label(path)} holds {len(products)} different products: use nmqfeed.read_all")
     return products[0]
 
 
-def read_all(path: StrPath) -> list[Product]:
+def read_all(path: Source) -> list[Product]:
     """Every distinct product in a file, in its order. Raises `BadFile` if there is none."""
     catalog = Catalog()
-    return [_product(sound, os.fspath(path), catalog) for sound in sound_products(path, _gather, catalog)]
+    return [_product(sound, name_of(path), catalog) for sound in sound_products(path, _gather, catalog)]
 
 
-def sound_products(path: StrPath, consume: Consumer[T], catalog: Catalog) -> list[Sound[T]]:
+def sound_products(path: Source, consume: Consumer[T], catalog: Catalog) -> list[Sound[T]]:
     """The distinct products in a file. What is refused beside them becomes a warning; alone, it is raised."""
     refusals = []
     by_digest = {}
-    with open_regular(path) as descriptor:
+    with opened(path) as descriptor:
         for piece in split(descriptor, consume, catalog):
             if isinstance(piece.content, BadFile):
                 refusals.append(piece.content)
@@ -114,10 +117,14 @@ def sound_products(path: StrPath, consume: Consumer[T], catalog: Catalog) -> lis
     products = list(by_digest.values())
     if not products:
         first = refusals[0] if refusals else no_product()
-        raise BadFile(first.reason, f"{os.fspath(path)}: {first.message}")
+        raise BadFile(first.reason, f"{_label(path)}: {first.message}")
     for product in products:
         product.header.warnings.extend(f"another part of the file was refused ({error})" for error in refusals)
     return products
+
+
+def _label(source: Source) -> str:
+    return name_of(source) or "the data"
 
 
 class _Gathered(NamedTuple):
