@@ -113,7 +113,8 @@ def sound_products(path: Source, consume: Consumer[T], catalog: Catalog) -> list
             if isinstance(piece.content, BadFile):
                 refusals.append(piece.content)
             else:
-                by_digest[piece.content.digest] = piece.content
+                sound = piece.content
+                by_digest[sound.digest_without_twin or sound.digest] = sound
     products = list(by_digest.values())
     if not products:
         first = refusals[0] if refusals else no_product()

@@ -6,6 +6,8 @@ From the start of the file, and again behind each piece:
 2. The candidate is decoded to its last cell. If it is sound, it is one piece.
 3. If it is a gzip and was refused, `salvage` may inflate it to a temporary file, which is split in the same way.
 4. Otherwise it is one refused piece, which reaches to where the next product surely starts.
+
+A GRIB2 message and its twin in discipline 0, in either order, are then joined into one piece.
 """
 
 import os
@@ -14,10 +16,13 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
+from xxhash import xxh3_128_digest
+
 from nmqfeed.catalog import Catalog
 from nmqfeed.decoding import framing, lookalikes, salvage
 from nmqfeed.decoding.boundaries import Candidate, find_candidate, open_gzip
 from nmqfeed.decoding.inflate import Gzip, Plain
+from nmqfeed.formats.grib2 import MRMS_DISCIPLINE
 from nmqfeed.formats.model import BadFile, Block, Header, Reason
 from nmqfeed.formats.registry import format_of
 from nmqfeed.formats.stream import HEAD_BYTES, Span, Stream
@@ -27,6 +32,7 @@ T = TypeVar("T")
 Consumer = Callable[[Header, Iterator[Block]], T]
 
 _MAX_NESTING = 2  # of gzips that are unpacked, one inside the other
+_TWIN_DISCIPLINE = 0
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Sound(Generic[T]):
     header: Header
     digest: bytes  # of the inflated product, so the same however it was gzipped
     result: T  # the consumer's
+    digest_without_twin: bytes | None = None  # if it came with a twin, which `digest` covers too
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,9 @@ class _Splitter(Generic[T]):
     nesting: int = 0
 
     def pieces(self, descriptor: int, start: int) -> Iterator[Piece[T]]:
+        return _with_twins_joined(self._single_pieces(descriptor, start))
+
+    def _single_pieces(self, descriptor: int, start: int) -> Iterator[Piece[T]]:
         size = os.fstat(descriptor).st_size
         rest = Span(descriptor, start, size)
         if size > self.limit:
@@ -144,11 +154,64 @@ class _Splitter(Generic[T]):
             found = False
             for index, piece in enumerate(inner_pieces):
                 found = True
+                is_whole_copy = not piece.unpacked and piece.start == 0 and piece.resume == copy.tell()
+                if is_whole_copy and isinstance(piece.content, Sound) and piece.content.digest_without_twin:
+                    # The gzip holds one product after all, so it is kept as it came.
+                    yield _accepted(candidate, piece.content, gzip_end)
+                    return framing.after_trailer(candidate.body.starting_at(gzip_end))
                 # There is no resuming inside a gzip: until its last piece is out, it has to be unpacked again.
                 is_last = piece.resume == copy.tell()
                 resume = gzip_end if is_last else candidate.offset
                 yield replace(piece, position=candidate.offset + index, resume=resume, unpacked=True)
         return gzip_end if found else None
+
+
+def _with_twins_joined(pieces: Iterator[Piece[T]]) -> Iterator[Piece[T]]:
+    held = None  # a GRIB2 message whose other half may be the next piece
+    for piece in pieces:
+        if held:
+            pair = _joined(held, piece)
+            yield pair or held
+            held = None
+            if pair:
+                continue
+        # An unpacked piece cannot wait, since its bytes go with the next one. It was paired inside its gzip.
+        if isinstance(piece.content, Sound) and piece.content.header.discipline is not None and not piece.unpacked:
+            held = piece
+        else:
+            yield piece
+    if held:
+        yield held
+
+
+def _joined(first: Piece[T], second: Piece[T]) -> Piece[T] | None:
+    """One piece with the bytes of both and the content of the MRMS message, if the other is its twin."""
+    if not (isinstance(first.content, Sound) and isinstance(second.content, Sound) and _make_one_file(first, second)):
+        return None
+    if is_twin(first.content.header, of=second.content.header):
+        real = second.content
+    elif is_twin(second.content.header, of=first.content.header):
+        real = first.content
+    else:
+        return None
+    # With a digest of its own, the pair is not dropped as a duplicate of the MRMS message alone.
+    digest = xxh3_128_digest(first.content.digest + second.content.digest)
+    content = replace(real, digest=digest, digest_without_twin=real.digest)
+    return replace(first, content=content, end=second.end, resume=second.resume)
+
+
+def is_twin(header: Header, *, of: Header) -> bool:
+    """Whether a message gives the MRMS message `of` again, under one of WMO's own parameters."""
+    if (header.discipline, of.discipline) != (_TWIN_DISCIPLINE, MRMS_DISCIPLINE):
+        return False
+    return (header.valid_time, header.geometry) == (of.valid_time, of.geometry)
+
+
+def _make_one_file(first: Piece[T], second: Piece[T]) -> bool:
+    """Whether other tools could read the two pieces, with all that lies between them, as one file."""
+    if second.unpacked or second.frame.metadata or first.gzipped != second.gzipped:
+        return False
+    return not first.gzipped or first.end == second.start
 
 
 def _if_any_is_sound(pieces: Iterator[Piece[T]]) -> Iterator[Piece[T]]:

@@ -137,6 +137,7 @@ class Header:
     grid: Grid | None = None
     tile: str | None = None
     warnings: list[str] = field(default_factory=list)
+    discipline: int | None = None  # of a GRIB2 message
 
     @property
     def nz(self) -> int:

@@ -4,9 +4,9 @@
 `unpacking` lays out the cells that `png`, `simple`, `groups`, `jpeg2000` or `ccsds` take from the data.
 """
 
-from nmqfeed.formats.grib2.message import decode
+from nmqfeed.formats.grib2.message import MRMS_DISCIPLINE, decode
 
-__all__ = ["MARKS", "begins", "decode", "is_padding", "resembles"]
+__all__ = ["MARKS", "MRMS_DISCIPLINE", "begins", "decode", "is_padding", "resembles"]
 
 _MAGIC = b"GRIB"
 _EDITION_OFFSET = 7

@@ -21,7 +21,7 @@ from nmqfeed.formats.model import BadFile, Block, Decoded, Header, Reason
 from nmqfeed.formats.placement import located
 from nmqfeed.formats.stream import Stream
 
-_MRMS_DISCIPLINE = 209
+MRMS_DISCIPLINE = 209
 _NSSL_CENTRE = 161
 _PERIOD_TEMPLATE = 8
 _MAX_CELLS_ON_TRUST = 1 << 27  # more than MRMS's finest grid has
@@ -39,6 +39,7 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
 
     header = Header("grib2", valid_time, geometry, (variable,), heights=heights_of(level, variable.kind))
     header = located(header, catalog)
+    header.discipline = sections.indicator.discipline
     if level.forecast_time and not is_period:
         header.warnings.append("the message has a forecast time; it is filed under its reference time")
     if packing.is_picture_of_grid:
@@ -52,7 +53,7 @@ def decode(stream: Stream, catalog: Catalog) -> Decoded:
 def _check_is_one_mrms_field(sections: Sections) -> None:
     centre = sections.fields(Identification).centre
     discipline = sections.indicator.discipline
-    if discipline != _MRMS_DISCIPLINE and centre != _NSSL_CENTRE:
+    if discipline != MRMS_DISCIPLINE and centre != _NSSL_CENTRE:
         raise BadFile(Reason.LOOKALIKE, f"this is GRIB2 from centre {centre} in discipline {discipline}, not MRMS")
     if sections.data.stop + len(END_SECTION) != sections.indicator.total_length:
         raise unsupported("several fields in one message")
