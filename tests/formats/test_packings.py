@@ -73,6 +73,15 @@ def test_every_cell_equals_eccodes(saved, packing, shape, seed, bits, decimals, 
     assert product.lat[0] == 45
 
 
+@pytest.mark.parametrize("packing", ["simple", "png", "ccsds"])
+@pytest.mark.parametrize("bits", [8, 16, 24, 32])
+def test_cells_of_whole_bytes_beside_a_bitmap(saved, packing, bits):
+    """Any cell can be a value, so a point with none needs a wider type."""
+    values = patchy((50, 60), seed=2, holes=True)
+    encoded = repacked(values, packing, bits=bits, bitmap=True)
+    assert_equals_eccodes(only_field(saved(encoded)), encoded)
+
+
 @pytest.mark.parametrize("packing", GRIB2_PACKINGS)
 def test_a_field_of_many_runs_and_blocks(saved, packing):
     values = patchy((531, 521), seed=1, holes=True)

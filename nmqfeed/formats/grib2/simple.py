@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from nmqfeed.formats.grib2 import bits
 from nmqfeed.formats.grib2.errors import damaged
 from nmqfeed.formats.grib2.sections import Scaling, Sections
 from nmqfeed.formats.model import Array
 from nmqfeed.formats.stream import Stream
+
+_WIDTHS_OF_NUMPY = (8, 16, 32)
 
 
 def runs(stream: Stream, sections: Sections, count: int) -> Iterator[Array]:
@@ -16,4 +20,7 @@ def runs(stream: Stream, sections: Sections, count: int) -> Iterator[Array]:
     for first in range(0, count, bits.RUN):
         length = min(bits.RUN, count - first)
         data = stream.read(bits.whole_bytes(length * width))
-        yield bits.evenly(memoryview(data), start=0, count=length, width=width)
+        if width in _WIDTHS_OF_NUMPY:
+            yield np.frombuffer(data, ">" + bits.cell_type(width))
+        else:
+            yield bits.evenly(memoryview(data), start=0, count=length, width=width)
