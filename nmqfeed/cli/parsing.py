@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from nmqfeed.catalog import SCALE_LEVEL, fold
 from nmqfeed.util.times import parse_time
 from nmqfeed.util.units import parse_height
 
@@ -40,6 +41,10 @@ def _parse_box(text: str) -> Edges:
     return west, south, east, north
 
 
+def _parse_level(text: str) -> float | None:
+    return None if fold(text) == SCALE_LEVEL else parse_height(text)
+
+
 def _parse_surface(text: str) -> Surface:
     try:
         return parse_height(text)
@@ -51,7 +56,7 @@ def _parse_surface(text: str) -> Surface:
 
 TIME = Parsed("time", lambda text: parse_time(text, time.time()))
 END_TIME = Parsed("time", lambda text: parse_time(text, time.time(), end=True))
-HEIGHT = Parsed("height", parse_height)
+LEVEL = Parsed("height", _parse_level)
 BOX = Parsed("w,s,e,n", _parse_box)
 SURFACE = Parsed("height|file", _parse_surface)
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

@@ -7,7 +7,7 @@ import click
 
 from nmqfeed.cli import options
 from nmqfeed.cli.output import say
-from nmqfeed.cli.parsing import HEIGHT, INPUT_FILE, TIME, Edges
+from nmqfeed.cli.parsing import INPUT_FILE, LEVEL, TIME, Edges
 from nmqfeed.util import durable
 
 
@@ -19,7 +19,7 @@ from nmqfeed.util import durable
 @click.option(
     "--product", metavar="NAME", help="Default: the files' first field, or the archive's composite reflectivity."
 )
-@click.option("--level", "height", type=HEIGHT, help="Of a 3-D grid, like 3000 or 3km. Default: the nearest to 3km.")
+@click.option("--level", "height", type=LEVEL, help="Of a 3-D grid, like 3000 or 3km. Default: the nearest to 3km.")
 @click.option(
     "--width",
     type=click.IntRange(600, 8000),

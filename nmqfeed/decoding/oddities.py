@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _NEAREST_FOLDERS = 6  # those further up are the site's, and say nothing of the product
 _MAX_LISTED_FIELDS = 3
-_MRMS_NAME = r"MRMS_(?P<product>.+)_(?P<kilometres>\d\d\.\d\d)_"
+_MRMS_NAME = r"MRMS_(?P<product>.+)_(?:(?P<kilometres>\d\d\.\d\d)|scale_1)_"
 _FORMAT_OF_SUFFIX = {"nc": "netcdf", "netcdf": "netcdf", "grib2": "grib2", "hmrg": "hmrg"}
 
 
@@ -88,7 +88,7 @@ def name_warnings(header: Header, name: str, catalog: Catalog) -> Iterator[str]:
         yield f"the name says {product_word}, and the content is {_content_text(header)}"
     if _names_another_product(parent, header, catalog):
         yield f"the folder says {parent}, and the content is {_content_text(header)}"
-    if mrms_name:
+    if mrms_name and mrms_name["kilometres"]:
         yield from _height_warnings(header, mrms_name["kilometres"])
     yield from _suffix_warnings(header, file_name)
 
@@ -119,7 +119,7 @@ def _tile_warnings(header: Header, folders: Sequence[str]) -> Iterator[str]:
 
 
 def _names_another_product(word: str, header: Header, catalog: Catalog) -> bool:
-    kind = catalog.product(word, "mrms" if header.format == "grib2" else None)
+    kind = catalog.product_meant(word, "mrms") if header.format == "grib2" else catalog.product(word)
     if kind and all(variable.name != kind.name for variable in header.variables):
         return True
     if header.heights:
