@@ -149,39 +149,56 @@ class _Splitter(Generic[T]):
             gzip_end = salvage.inflate_into(copy, candidate.body, allowance)
             if gzip_end is None:
                 return None
+            copy_size = copy.tell()
             inner = replace(self, nesting=self.nesting + 1)
             inner_pieces = _if_any_is_sound(inner.pieces(copy.fileno(), 0))
             found = False
             for index, piece in enumerate(inner_pieces):
                 found = True
-                is_whole_copy = not piece.unpacked and piece.start == 0 and piece.resume == copy.tell()
-                if is_whole_copy and isinstance(piece.content, Sound) and piece.content.digest_without_twin:
+                pair = _pair_that_fills(piece, copy_size)
+                if pair:
                     # The gzip holds one product after all, so it is kept as it came.
-                    yield _accepted(candidate, piece.content, gzip_end)
+                    yield _accepted(candidate, pair, gzip_end)
                     return framing.after_trailer(candidate.body.starting_at(gzip_end))
                 # There is no resuming inside a gzip: until its last piece is out, it has to be unpacked again.
-                is_last = piece.resume == copy.tell()
+                is_last = piece.resume == copy_size
                 resume = gzip_end if is_last else candidate.offset
                 yield replace(piece, position=candidate.offset + index, resume=resume, unpacked=True)
         return gzip_end if found else None
 
 
+def _pair_that_fills(piece: Piece[T], file_size: int) -> Sound[T] | None:
+    """The piece's product, if it is a message with its twin and the file holds nothing else."""
+    if piece.unpacked or piece.start != 0 or piece.resume != file_size:
+        return None
+    if isinstance(piece.content, Sound) and piece.content.digest_without_twin:
+        return piece.content
+    return None
+
+
 def _with_twins_joined(pieces: Iterator[Piece[T]]) -> Iterator[Piece[T]]:
-    held = None  # a GRIB2 message whose other half may be the next piece
-    for piece in pieces:
-        if held:
-            pair = _joined(held, piece)
-            yield pair or held
-            held = None
-            if pair:
-                continue
-        # An unpacked piece cannot wait, since its bytes go with the next one. It was paired inside its gzip.
-        if isinstance(piece.content, Sound) and piece.content.header.discipline is not None and not piece.unpacked:
-            held = piece
+    """The same pieces in the same order, except that a message and the twin beside it become one."""
+    piece = next(pieces, None)
+    while piece is not None:
+        if not _may_start_a_pair(piece):
+            yield piece
+            piece = next(pieces, None)
+            continue
+        following = next(pieces, None)
+        pair = _joined(piece, following) if following else None
+        if pair:
+            yield pair
+            piece = next(pieces, None)
         else:
             yield piece
-    if held:
-        yield held
+            piece = following
+
+
+def _may_start_a_pair(piece: Piece[T]) -> bool:
+    """Whether it is a GRIB2 message that can wait while the next piece is read."""
+    if piece.unpacked:
+        return False  # its bytes go when the next piece is read, and it was paired inside its gzip
+    return isinstance(piece.content, Sound) and piece.content.header.discipline is not None
 
 
 def _joined(first: Piece[T], second: Piece[T]) -> Piece[T] | None:
