@@ -27,45 +27,65 @@ def _files_in(paths: Sequence[str], walker: Walker, on_error: Callable[[str, OSE
 
 def ingest(committer: Committer, runner: Runner, paths: Sequence[str], progress: Progress, *, again: bool) -> Tally:
     """Files that an earlier run finished are passed over, so a run that was interrupted just goes on."""
-    tally = Tally()
-    walker = Walker(committer.config.data_dir, committer.config.spool.ignore)
-    found_bundles: list[str] = []
+    backfill = _Backfill(committer, runner, progress, again=again)
+    committer.recover()
+    progress.expect(lambda: backfill.count_files(paths))
+    backfill.take_in_files(paths)
+    backfill.take_in_bundles()
+    return backfill.tally
 
-    def report_failure(path: str, error: OSError) -> None:
-        tally["failed"] += 1
-        progress.say(f"{path}: not taken in: {error.strerror}")
 
-    def count_files() -> int:
-        return sum(1 for _ in _files_in(paths, walker, on_error=lambda path, error: None))
+class _Backfill:
+    """One run. Bundles are set aside as they are found, and opened when the plain files are in."""
 
-    def tasks() -> Iterator[Task]:
-        for path in _files_in(paths, walker, report_failure):
-            known = None if again else _read_before(committer, path)
+    def __init__(self, committer: Committer, runner: Runner, progress: Progress, *, again: bool) -> None:
+        self.tally = Tally()
+        self._committer = committer
+        self._runner = runner
+        self._progress = progress
+        self._again = again
+        self._walker = Walker(committer.config.data_dir, committer.config.spool.ignore)
+        self._bundles: list[str] = []
+
+    def count_files(self, paths: Sequence[str]) -> int:
+        return sum(1 for _ in _files_in(paths, self._walker, on_error=lambda path, error: None))
+
+    def take_in_files(self, paths: Sequence[str]) -> None:
+        for _ in take_in(self._committer, self._runner, self._tasks(paths), self._progress, self.tally):
+            pass
+
+    def take_in_bundles(self) -> None:
+        for path in self._bundles:
+            try:
+                take_in_bundle(
+                    self._committer, self._runner, path, walker=self._walker, progress=self._progress, tally=self.tally
+                )
+            except STORE_FAULTS as error:
+                self._report_failure(path, describe(error))
+            self._progress.advance()
+
+    def _tasks(self, paths: Sequence[str]) -> Iterator[Task]:
+        for path in _files_in(paths, self._walker, self._report_unreadable):
+            known = None if self._again else _read_before(self._committer, path)
             try:
                 is_unchanged = known is not None and known.signature == seen.signature(os.stat(path))
             except OSError as error:
-                report_failure(path, error)
+                self._report_unreadable(path, error)
                 continue
             if is_unchanged:
-                tally["unchanged"] += 1
-                progress.advance()
+                self.tally["unchanged"] += 1
+                self._progress.advance()
             elif _is_bundle(path):
-                found_bundles.append(path)
+                self._bundles.append(path)
             else:
-                yield committer.task(path, "ingest", seen=known)
+                yield self._committer.task(path, "ingest", seen=known)
 
-    committer.recover()
-    progress.expect(count_files)
-    for _ in take_in(committer, runner, tasks(), progress, tally):
-        pass
-    for path in found_bundles:
-        try:
-            take_in_bundle(committer, runner, path, walker=walker, progress=progress, tally=tally)
-        except STORE_FAULTS as error:
-            tally["failed"] += 1
-            progress.say(f"{path}: not taken in: {describe(error)}")
-        progress.advance()
-    return tally
+    def _report_unreadable(self, path: str, error: OSError) -> None:
+        self._report_failure(path, str(error.strerror))
+
+    def _report_failure(self, path: str, cause: str) -> None:
+        self.tally["failed"] += 1
+        self._progress.say(f"{path}: not taken in: {cause}")
 
 
 def _is_bundle(path: str) -> bool:
