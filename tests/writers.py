@@ -138,7 +138,14 @@ def grib2(values=None, *, parameter=(10, 0), level=500, tile="1", when=T0, seed=
         eccodes.codes_set(message, key, value)
     eccodes.codes_set_values(message, values.ravel())
     packing = {"packingType": "grid_png", "bitsPerValue": bits, "decimalScaleFactor": decimals or 0}
-    for key, value in (packing | keys).items():
+    return _encoded(message, packing | keys, values)
+
+
+def _encoded(message, keys, values):
+    """The bytes of an ecCodes message with these keys and values. The message is released."""
+    import eccodes
+
+    for key, value in keys.items():
         eccodes.codes_set(message, key, value)
     eccodes.codes_set_values(message, values.ravel())
     encoded = eccodes.codes_get_message(message)
@@ -196,9 +203,4 @@ def repacked(values, packing, *, bits=16, decimals=0, bitmap=False, south_first=
     if packing != "png":  # ecCodes will not give a constant field the other packings
         eccodes.codes_set(message, "bitsPerValue", 16)
         eccodes.codes_set_values(message, np.arange(values.size, dtype=float))
-    for key, value in (settings | keys).items():
-        eccodes.codes_set(message, key, value)
-    eccodes.codes_set_values(message, values.ravel())
-    encoded = eccodes.codes_get_message(message)
-    eccodes.codes_release(message)
-    return encoded
+    return _encoded(message, settings | keys, values)
